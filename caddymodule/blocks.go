@@ -54,15 +54,3 @@ func (s *settings) parseTokenService(d *caddyfile.Dispenser) error {
 		},
 	})(d)
 }
-
-func (j *jwtSettings) parseIntrospection(d *caddyfile.Dispenser) error {
-	i := new(introspectionSettings)
-	j.Introspection = i
-	if err := word(&i.URL)(d); err != nil {
-		return err
-	}
-	return grammar{
-		"client_id": word(&i.ClientID), "client_secret": word(&i.ClientSecret), "token_url": word(&i.TokenURL),
-		"scopes": words(&i.Scopes), "max_age": duration(&i.MaxAge),
-	}.block(d)
-}

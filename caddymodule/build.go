@@ -1,7 +1,6 @@
 package caddymodule
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -19,14 +18,9 @@ import (
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 
-	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/enforce"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/gateway"
-	"github.com/consentgate/consentgate/internal/indexer"
-	"github.com/consentgate/consentgate/internal/label"
-	"github.com/consentgate/consentgate/internal/optout"
-	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
@@ -46,28 +40,21 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 	if p.Policy, err = h.policy(bases); err != nil {
 		return err
 	}
-	redis, err := secret(h.Redis)
-	eidSystem := cmp.Or(h.EIDSystem, optout.DefaultEIDSystem)
-	if err == nil {
-		p.Store, err = h.openStore(storeKey{redis, bases[0] + " " + eidSystem})
-	}
-	if err != nil {
-		return h.wrong("redis", err)
-	}
-	p.Index = indexer.New(indexer.Options{
-		Server: p.Server, Store: p.Store, Bases: bases, EIDSystem: eidSystem, Log: p.Log,
-		MaxStaleness: time.Duration(h.MaxStaleness), FeedOverlap: time.Duration(h.FeedOverlap), SweepInterval: time.Duration(h.SweepInterval),
-	})
-	p.Enforcer = enforce.New(p.Index, p.Policy, h.ReleaseUnattributed)
-	if err := h.addServices(ctx, &p, public); err != nil {
+	if err := h.addIndex(&p, bases); err != nil {
 		return err
+	}
+	p.Enforcer = enforce.New(p.Index, p.Policy, h.ReleaseUnattributed)
+	for _, add := range []func(caddy.Context, *gateway.Parts, string) error{h.addAccess, h.addServices, h.addExplain, h.addProcessors, h.addConsole} {
+		if err := add(ctx, &p, public); err != nil {
+			return err
+		}
 	}
 
 	origins := slices.DeleteFunc(slices.Clone(h.CORSOrigins), func(origin string) bool { return origin == "none" })
 	if h.CORSOrigins == nil && h.AllowAnonymous == nil {
 		origins = []string{"*"}
 	}
-	h.index, h.gateway = p.Index, gateway.New(p, gateway.Settings{
+	h.parts, h.gateway = p, gateway.New(p, gateway.Settings{
 		BasePath: h.BasePath, PublicURL: public, CORSOrigins: origins, ForwardToken: h.ForwardToken,
 		Conceal: h.Conceal, PinnedTotal: h.PinnedTotal, ConsentProfile: h.ConsentProfile, AuditBeforeWrites: h.Audit.Durable,
 		RecorderTypes: h.RecorderTypes, Operations: h.AllowOperations,
@@ -142,67 +129,4 @@ func (h *handler) tokens() (oauth2.TokenSource, error) {
 	}
 	ctx := context.WithValue(context.Background(), oauth2.HTTPClient, &http.Client{Timeout: 15 * time.Second})
 	return config.TokenSource(ctx), h.wrong("server_oauth", err)
-}
-
-func (h *handler) authenticator(log *slog.Logger) (*caller.Authenticator, error) {
-	options := caller.Options{AnonymousRoles: h.AllowAnonymous, OtherWays: h.otherWays(), Log: log}
-	for _, j := range h.JWT {
-		introspection, err := j.Introspection.options()
-		if err != nil {
-			return nil, h.wrong(fmt.Sprint("jwt ", j.Issuer), err)
-		}
-		options.Issuers = append(options.Issuers, caller.Issuer{
-			URL: j.Issuer, Audiences: j.Audiences, JWKSFile: j.JWKSFile, Algorithms: j.Algorithms,
-			RolesClaim: j.RolesClaim, UserClaim: j.UserClaim, Roles: j.Roles, Introspection: introspection,
-		})
-		// One at a time, to find the line of the issuer that is wrong.
-		if _, err := caller.NewAuthenticator(options); err != nil {
-			return nil, h.wrong(fmt.Sprint("jwt ", j.Issuer), err)
-		}
-	}
-	return caller.NewAuthenticator(options)
-}
-
-func (i *introspectionSettings) options() (*caller.Introspection, error) {
-	if i == nil {
-		return nil, nil
-	}
-	clientSecret, err := secret(i.ClientSecret)
-	return &caller.Introspection{
-		URL: i.URL, ClientID: i.ClientID, ClientSecret: clientSecret, TokenURL: i.TokenURL, Scopes: i.Scopes, MaxAge: time.Duration(i.MaxAge),
-	}, err
-}
-
-func (h *handler) policy(bases fhir.Bases) (*policy.Engine, error) {
-	zone, err := time.LoadLocation(h.TimeZone)
-	if err != nil {
-		return nil, err
-	}
-	options := policy.Options{
-		Implicit: h.ImplicitPolicy, Categories: h.ConsentCategories, Zone: zone, Dir: h.PolicyDir, Bases: bases,
-		DenyUnknownActors: h.DenyUnknownActors, ExclusivePermits: h.ExclusivePermits, Purposes: h.Purposes,
-	}
-	if !h.Labels.Off {
-		labels := label.Options{RestrictDocuments: h.Labels.RestrictDocuments}
-		for _, v := range h.Labels.ValueSets {
-			labels.ValueSets = append(labels.ValueSets, label.ValueSet(v))
-		}
-		if options.Labels, err = label.New(labels); err != nil {
-			return nil, h.wrong("labels", err)
-		}
-	}
-	engine, err := policy.New(options)
-	if err == nil {
-		return engine, nil
-	}
-	// Whichever setting it works without is the one at fault.
-	options.Dir = ""
-	if _, without := policy.New(options); without == nil {
-		return nil, h.wrong("policy_dir", err)
-	}
-	options.Purposes = nil
-	if _, without := policy.New(options); without == nil {
-		return nil, h.wrong("purpose", err)
-	}
-	return nil, h.wrong("consent_category", err)
 }

@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"cmp"
 	"fmt"
+	"maps"
 	"slices"
 
 	"github.com/caddyserver/caddy/v2/caddyconfig"
@@ -99,11 +100,11 @@ func parseProxy(h httpcaddyfile.Helper, opening caddyfile.Token, server string, 
 }
 
 var repeatable = []string{
-	"jwt", "partner", "server_alias", "allow_operation", "consent_category", "purpose", "release_unattributed", "recorder_types", "cors_origins",
+	"jwt", "partner", "processor", "server_alias", "allow_operation", "consent_category", "purpose", "release_unattributed", "recorder_types", "cors_origins",
 }
 
 func (s *settings) grammar() grammar {
-	return grammar{
+	all := grammar{
 		"server_alias":   words(&s.ServerAliases),
 		"server_token":   word(&s.ServerToken),
 		"server_oauth":   s.parseOAuth,
@@ -114,26 +115,11 @@ func (s *settings) grammar() grammar {
 		"public_url":   word(&s.PublicURL),
 		"cors_origins": words(&s.CORSOrigins),
 
-		"jwt":             s.parseJWT,
 		"partner":         s.parsePartner,
 		"allow_anonymous": words(&s.AllowAnonymous),
 		"recorder_types":  words(&s.RecorderTypes),
 		"allow_operation": s.parseOperation,
 
-		"redis":          word(&s.Redis),
-		"max_staleness":  duration(&s.MaxStaleness),
-		"feed_overlap":   duration(&s.FeedOverlap),
-		"sweep_interval": duration(&s.SweepInterval),
-		"eid_system":     word(&s.EIDSystem),
-
-		"implicit_policy":      word(&s.ImplicitPolicy),
-		"consent_category":     words(&s.ConsentCategories),
-		"time_zone":            word(&s.TimeZone),
-		"policy_dir":           word(&s.PolicyDir),
-		"deny_unknown_actors":  flag(&s.DenyUnknownActors),
-		"exclusive_permits":    flag(&s.ExclusivePermits),
-		"purpose":              pair(&s.Purposes),
-		"labels":               s.parseLabels,
 		"release_unattributed": words(&s.ReleaseUnattributed),
 		"conceal":              flag(&s.Conceal),
 		"pinned_total":         flag(&s.PinnedTotal),
@@ -151,6 +137,10 @@ func (s *settings) grammar() grammar {
 		"max_page_queries":  count(&s.MaxPageQueries),
 		"max_count":         count(&s.MaxCount),
 	}
+	for _, part := range []grammar{s.callerGrammar(), s.storeGrammar(), s.indexGrammar(), s.policyGrammar(), s.processorGrammar(), s.consoleGrammar()} {
+		maps.Copy(all, part)
+	}
+	return all
 }
 
 func (s *settings) parseOAuth(d *caddyfile.Dispenser) error {
@@ -164,31 +154,6 @@ func (s *settings) parseOAuth(d *caddyfile.Dispenser) error {
 	}.block(d)
 }
 
-func (s *settings) parseJWT(d *caddyfile.Dispenser) error {
-	var j jwtSettings
-	if err := word(&j.Issuer)(d); err != nil {
-		return err
-	}
-	s.mark("jwt "+j.Issuer, d)
-	err := grammar{
-		"audience": words(&j.Audiences), "jwks_file": word(&j.JWKSFile), "algorithms": words(&j.Algorithms),
-		"roles_claim": word(&j.RolesClaim), "user_claim": word(&j.UserClaim), "introspection": j.parseIntrospection,
-		"role": func(d *caddyfile.Dispenser) error {
-			args := d.RemainingArgs()
-			if len(args) < 2 {
-				return d.Err("role takes the issuer's name, then one or more of the gateway's roles")
-			}
-			if j.Roles == nil {
-				j.Roles = map[string][]string{}
-			}
-			j.Roles[args[0]] = append(j.Roles[args[0]], args[1:]...)
-			return nil
-		},
-	}.block(d)
-	s.JWT = append(s.JWT, j)
-	return err
-}
-
 func (s *settings) parseOperation(d *caddyfile.Dispenser) error {
 	args := append(d.RemainingArgs(), "")
 	if len(args) < 2 || len(args) > 3 {
@@ -199,24 +164,4 @@ func (s *settings) parseOperation(d *caddyfile.Dispenser) error {
 	}
 	s.AllowOperations[args[0]] = cmp.Or(args[1], caller.Reader)
 	return nil
-}
-
-func (s *settings) parseLabels(d *caddyfile.Dispenser) error {
-	if args := d.RemainingArgs(); len(args) > 0 {
-		if s.Labels.Off = len(args) == 1 && args[0] == "off"; !s.Labels.Off {
-			return d.Err("labels takes `off`, or a block")
-		}
-		return nil
-	}
-	return grammar{
-		"restrict_documents": flag(&s.Labels.RestrictDocuments),
-		"value_set": func(d *caddyfile.Dispenser) error {
-			var v valueSetSetting
-			if !d.AllArgs(&v.Label, &v.File) {
-				return d.Err("value_set takes a label and a file")
-			}
-			s.Labels.ValueSets = append(s.Labels.ValueSets, v)
-			return nil
-		},
-	}.block(d)
 }

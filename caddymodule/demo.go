@@ -63,7 +63,8 @@ func runDemo(ctx context.Context, o demo.Options) error {
 }
 
 func demoConfig(g demo.Gateway, dir string) []byte {
-	gateway := settings{Server: g.Server, JWT: []jwtSettings{{Issuer: g.Issuer, Audiences: []string{g.Audience}}}}
+	gateway := settings{Server: g.Server}
+	gateway.JWT = []jwtSettings{{Issuer: g.Issuer, Audiences: []string{g.Audience}}}
 	return fmt.Appendf(nil, `{
 		"admin": {"disabled": true, "config": {"persist": false}},
 		"logging": {"logs": {"default": {"level": "ERROR"}}},

@@ -83,6 +83,9 @@ func membersOf(t reflect.Type, prefix string) (members []string) {
 		return nil
 	}
 	for field := range t.Fields() {
+		if field.Anonymous {
+			members = append(members, membersOf(field.Type, prefix)...)
+		}
 		if name, _, _ := strings.Cut(field.Tag.Get("json"), ","); name != "" && name != "-" && name != "caddyfile_lines" {
 			members = append(append(members, prefix+name), membersOf(field.Type, prefix+name+".")...)
 		}

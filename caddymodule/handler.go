@@ -11,10 +11,8 @@ import (
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/modules/caddyhttp"
 
-	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/audit"
 	"github.com/consentgate/consentgate/internal/gateway"
-	"github.com/consentgate/consentgate/internal/indexer"
 )
 
 func init() {
@@ -26,7 +24,8 @@ type handler struct {
 	settings
 
 	gateway  *gateway.Gateway
-	index    *indexer.Index
+	parts    gateway.Parts
+	jobs     []func(context.Context) // run from the configuration's start to its stop
 	trail    *audit.Trail
 	storeKey *storeKey
 	active   atomic.Int64 // requests
@@ -48,7 +47,7 @@ func (h *handler) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
-	running.(*app).indexes = append(running.(*app).indexes, h.index)
+	running.(*app).jobs = append(running.(*app).jobs, h.jobs...)
 	return nil
 }
 
@@ -78,36 +77,12 @@ func (h *handler) Cleanup() error {
 	return errors.Join(h.gateway.Flush(context.Background()), h.trail.Close())
 }
 
-// stores outlive a reload, so that it needs no new index and drops no request.
-var stores = caddy.NewUsagePool()
-
-type storeKey struct{ redis, describes string }
-
-type pooledStore struct{ consentstore.Store }
-
-func (s pooledStore) Destruct() error { return s.Close() }
-
-func (h *handler) openStore(key storeKey) (consentstore.Store, error) {
-	pooled, _, err := stores.LoadOrNew(key, func() (caddy.Destructor, error) {
-		if key.redis == "" {
-			return pooledStore{consentstore.NewMemory()}, nil
-		}
-		store, err := consentstore.NewRedis(key.redis, key.describes)
-		return pooledStore{store}, err
-	})
-	if err != nil {
-		return nil, err
-	}
-	h.storeKey = &key
-	return pooled.(pooledStore).Store, nil
-}
-
 const appName = "consentgate"
 
-// app runs the indexes. Handlers are never told that their configuration has
+// app runs the handlers' jobs. Handlers are never told that their configuration has
 // started, and apps are. It has no settings.
 type app struct {
-	indexes []*indexer.Index
+	jobs    []func(context.Context)
 	stop    context.CancelFunc
 	running sync.WaitGroup
 }
@@ -119,8 +94,8 @@ func (*app) CaddyModule() caddy.ModuleInfo {
 func (a *app) Start() error {
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
-	for _, index := range a.indexes {
-		a.running.Go(func() { index.Run(ctx) })
+	for _, job := range a.jobs {
+		a.running.Go(func() { job(ctx) })
 	}
 	return nil
 }

@@ -33,7 +33,7 @@ func (h *handler) addServices(ctx caddy.Context, p *gateway.Parts, public string
 	if err != nil {
 		return h.wrong("optout", err)
 	}
-	p.Routes = optOuts.Routes()
+	p.Routes = append(p.Routes, optOuts.Routes()...)
 	if err := h.addPartners(ctx, p, optOuts); err != nil {
 		return err
 	}

@@ -17,6 +17,13 @@ import (
 
 // settings is the handler's JSON. A zero value takes the default.
 type settings struct {
+	callerSettings
+	storeSettings
+	indexSettings
+	policySettings
+	processorSettings
+	consoleSettings
+
 	// Server is the FHIR server's base URL.
 	Server string `json:"server"`
 	// ServerAliases are other base URLs by which the server calls itself.
@@ -40,8 +47,6 @@ type settings struct {
 	// CORSOrigins may call from a browser. Default: any, or none with AllowAnonymous.
 	CORSOrigins []string `json:"cors_origins,omitempty"`
 
-	// JWT are the issuers whose tokens count.
-	JWT []jwtSettings `json:"jwt,omitempty"`
 	// Partners authenticate by client certificate.
 	Partners []partner.Settings `json:"partners,omitempty"`
 	// AllowAnonymous are the roles of a request without credentials.
@@ -51,33 +56,6 @@ type settings struct {
 	// AllowOperations maps further operations to the role that each needs.
 	AllowOperations map[string]string `json:"allow_operations,omitempty"`
 
-	// Redis holds the index. Without it, the index is in this process.
-	Redis string `json:"redis,omitempty"`
-	// MaxStaleness is how soon a change made on the server holds. Default: 5s.
-	MaxStaleness caddy.Duration `json:"max_staleness,omitempty"`
-	// FeedOverlap is how late a change may show up on the server. Default: 1m.
-	FeedOverlap caddy.Duration `json:"feed_overlap,omitempty"`
-	// SweepInterval is the time between readings of all Consents. Default: 15m.
-	SweepInterval caddy.Duration `json:"sweep_interval,omitempty"`
-	// EIDSystem is the identifier system of enterprise ids. Default: CRISP's.
-	EIDSystem string `json:"eid_system,omitempty"`
-
-	// ImplicitPolicy decides when no permit applies. Default: all-normal.
-	ImplicitPolicy string `json:"implicit_policy,omitempty"`
-	// ConsentCategories narrow the Consents that count, as system|code.
-	ConsentCategories []string `json:"consent_categories,omitempty"`
-	// TimeZone is the IANA zone in which dates are read. Default: UTC.
-	TimeZone string `json:"time_zone,omitempty"`
-	// PolicyDir holds the site's own Rego.
-	PolicyDir string `json:"policy_dir,omitempty"`
-	// DenyUnknownActors lets a deny for named actors catch a caller with none.
-	DenyUnknownActors bool `json:"deny_unknown_actors,omitempty"`
-	// ExclusivePermits makes every root permit replace the implicit policy.
-	ExclusivePermits bool `json:"exclusive_permits,omitempty"`
-	// Purposes maps the site's own purpose codes to their parents.
-	Purposes map[string]string `json:"purposes,omitempty"`
-	// Labels configures the labelling service.
-	Labels labelSettings `json:"labels,omitzero"`
 	// ReleaseUnattributed are the types that pass when no patient is found for them.
 	ReleaseUnattributed []string `json:"release_unattributed,omitempty"`
 	// Conceal makes withheld reads look like missing ones.
@@ -121,42 +99,4 @@ type oauthSettings struct {
 	Scopes       []string `json:"scopes,omitempty"`
 	// Params go to the token endpoint too, such as Entra's `resource`.
 	Params map[string]string `json:"params,omitempty"`
-}
-
-type jwtSettings struct {
-	Issuer    string   `json:"issuer"`
-	Audiences []string `json:"audiences"`
-	// JWKSFile holds the keys. Without it, they come by OIDC discovery.
-	JWKSFile   string   `json:"jwks_file,omitempty"`
-	Algorithms []string `json:"algorithms,omitempty"`
-	// RolesClaim is "roles" by default, and UserClaim "fhirUser".
-	RolesClaim string `json:"roles_claim,omitempty"`
-	UserClaim  string `json:"user_claim,omitempty"`
-	// Roles maps the issuer's names to the gateway's.
-	Roles map[string][]string `json:"roles,omitempty"`
-	// Introspection has the issuer asked about tokens that are not JWTs.
-	Introspection *introspectionSettings `json:"introspection,omitempty"`
-}
-
-type introspectionSettings struct {
-	URL          string         `json:"url"`
-	ClientID     string         `json:"client_id"`
-	ClientSecret string         `json:"client_secret"`
-	TokenURL     string         `json:"token_url,omitempty"`
-	Scopes       []string       `json:"scopes,omitempty"`
-	MaxAge       caddy.Duration `json:"max_age,omitempty"`
-}
-
-// otherWays reports whether callers can come without an issuer.
-func (s *settings) otherWays() bool { return s.TokenService != nil || len(s.Partners) > 0 }
-
-type labelSettings struct {
-	Off               bool              `json:"off,omitempty"`
-	ValueSets         []valueSetSetting `json:"value_sets,omitempty"`
-	RestrictDocuments bool              `json:"restrict_documents,omitempty"`
-}
-
-type valueSetSetting struct {
-	Label string `json:"label"`
-	File  string `json:"file"`
 }

@@ -3,7 +3,6 @@
 package exchange
 
 import (
-	"context"
 	"crypto/sha256"
 	"fmt"
 	"io"
@@ -15,7 +14,6 @@ import (
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/enforce"
 	"github.com/consentgate/consentgate/internal/fhir"
-	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
@@ -34,6 +32,7 @@ type Exchange struct {
 	// Access is what every event of this request has in common.
 	Access   audit.Access
 	Recorder Recorder
+	Processing
 
 	ledger    ledger
 	responses []*upstream.Response
@@ -48,49 +47,6 @@ type Answer struct {
 	Body []byte
 	// Stream writes the body instead. Until its first write it may still fail cleanly.
 	Stream func(io.Writer) error
-}
-
-// Forward is the request to the FHIR server that stands for r. Only the headers
-// named here pass, so no other can change what the server does or returns.
-func Forward(r *interaction.Request) upstream.Request {
-	header := http.Header{}
-	for _, name := range [...]string{"Cache-Control", "Accept-Language"} {
-		if values := r.Header[name]; values != nil {
-			header[name] = values
-		}
-	}
-	if value, _ := r.Preference("handling"); value == "strict" || value == "lenient" {
-		header.Add("Prefer", "handling="+value)
-	}
-	if value, _ := r.Preference("return"); r.Method != http.MethodGet &&
-		(value == "minimal" || value == "representation" || value == "OperationOutcome") {
-		header.Add("Prefer", "return="+value)
-	}
-	return upstream.Request{Method: r.Method, URL: r.Path, Header: header, Body: r.Body}
-}
-
-// For adds what goes with every request that is made for the client.
-func (e *Exchange) For(req upstream.Request) upstream.Request {
-	if req.Header == nil {
-		req.Header = http.Header{}
-	}
-	for name, values := range e.Header {
-		req.Header[name] = values
-	}
-	return req
-}
-
-// Send makes a request for the client. An answer that is not a success comes
-// back as a *Failure.
-func (e *Exchange) Send(ctx context.Context, req upstream.Request) (*upstream.Response, error) {
-	res, err := e.Server.Do(ctx, e.For(req))
-	if err != nil {
-		return nil, err
-	}
-	if !res.OK() {
-		return nil, e.Failed(ctx, res, false)
-	}
-	return res, nil
 }
 
 // Owner stands for the caller in what is kept for them between requests.

@@ -17,7 +17,7 @@ func (e *Exchange) Instance(ctx context.Context, r *interaction.Request, query s
 	req := Forward(r)
 	req.Method, req.Body = http.MethodGet, nil
 	req.URL = fhir.Reference{Type: r.Type, ID: r.ID, Version: r.Version}.Path() + query
-	res, err := e.Server.Do(ctx, e.For(req))
+	res, err := e.Do(ctx, req)
 	if err != nil {
 		return scan.Resource{}, nil, err
 	}

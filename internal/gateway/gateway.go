@@ -8,7 +8,6 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
-	"slices"
 	"strings"
 	"time"
 
@@ -43,6 +42,8 @@ type Parts struct {
 	BreakGlass func()
 	Routes     []exchange.Route
 	Log        *slog.Logger
+	Admission  Admission
+	Processing exchange.Processing
 }
 
 // Settings are the site's choices. A zero value takes the default.
@@ -121,7 +122,7 @@ type handler func(context.Context, *exchange.Exchange, *reply) (*exchange.Answer
 
 // serve runs a handler, and sends its answer or its error.
 func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, handle handler) {
-	e := &exchange.Exchange{Server: g.parts.Server, Conceal: g.settings.Conceal, Recorder: g.recorder.record}
+	e := &exchange.Exchange{Server: g.parts.Server, Conceal: g.settings.Conceal, Recorder: g.recorder.record, Processing: g.parts.Processing}
 	out := &reply{w: w, r: r, rewriter: g.rewriter, fault: exchange.AnswerTo}
 	origin, err := g.origin(r)
 	e.Public = origin + g.settings.BasePath
@@ -178,38 +179,4 @@ func (g *Gateway) origin(r *http.Request) (string, error) {
 		return "https://" + host, nil
 	}
 	return "http://" + host, nil
-}
-
-var tracing = [...]string{"X-Request-Id", "X-Correlation-Id", "Traceparent", "Tracestate"}
-
-// authenticate fills in who is asking.
-func (g *Gateway) authenticate(e *exchange.Exchange, r *http.Request) (err error) {
-	if g.parts.Partners != nil && r.TLS != nil && len(r.TLS.PeerCertificates) > 0 && r.Header["Authorization"] == nil {
-		e.Caller, err = g.parts.Partners(r)
-	}
-	if e.Caller == nil && err == nil {
-		e.Caller, err = g.parts.Callers.Authenticate(r)
-	}
-	if err != nil {
-		return err
-	}
-	e.Judge = g.parts.Enforcer.For(e.Caller, e.Bases)
-	e.Header = http.Header{}
-	for _, name := range tracing {
-		if values := r.Header[name]; values != nil {
-			e.Header[name] = values
-		}
-	}
-	if g.settings.ForwardToken {
-		// A caller without a token must not get the gateway's own.
-		e.Header["Authorization"] = append([]string{}, r.Header["Authorization"]...)
-	}
-	return nil
-}
-
-func needRole(c *caller.Caller, roles ...string) error {
-	if slices.ContainsFunc(roles, c.Has) {
-		return nil
-	}
-	return fhir.Forbidden("role-missing", "This needs the role %s.", strings.Join(roles, " or "))
 }

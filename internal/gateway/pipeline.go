@@ -6,11 +6,9 @@ import (
 	"net/http"
 	"strings"
 
-	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/exchange"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/interaction"
-	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/search"
 )
 
@@ -66,47 +64,6 @@ func (g *Gateway) receive(e *exchange.Exchange, hr *http.Request, path string, o
 		err = fhir.Refuse(http.StatusNotAcceptable, "format", "The gateway answers in application/fhir+json or application/fhir+xml.")
 	}
 	return r, err
-}
-
-func (g *Gateway) attach(e *exchange.Exchange, r *interaction.Request, hr *http.Request) error {
-	if err := needRole(e.Caller, caller.Reader, caller.Writer, caller.ConsentRecorder); err != nil {
-		return err
-	}
-	body, err := readBody(hr, g.settings.MaxRequestSize)
-	if err != nil {
-		return err
-	}
-	return r.Attach(body, e.Server.MaxDepth(), e.Public)
-}
-
-// admit applies the roles and the site's request rule. Package write has the roles for writes.
-func (g *Gateway) admit(ctx context.Context, e *exchange.Exchange, r *interaction.Request) (cursor *search.Cursor, err error) {
-	switch {
-	case r.Kind == interaction.Batch:
-		err = bundleKind(r)
-	case r.Writes():
-	case r.Kind == interaction.Operation:
-		err = g.admitOperation(e, r)
-	case r.Type == "Consent" || r.Type == "Person":
-		err = needRole(e.Caller, caller.Reader, caller.ConsentRecorder)
-	default:
-		err = needRole(e.Caller, caller.Reader)
-	}
-	if err == nil && r.Method == http.MethodGet {
-		cursor, err = g.searcher.Resume(ctx, r)
-	}
-	if err != nil || !g.parts.Policy.JudgesRequests() {
-		return cursor, err
-	}
-	c, err := e.Judge.Caller(ctx)
-	if err != nil {
-		return nil, err
-	}
-	reasons, err := g.parts.Policy.DenyRequest(ctx, c, policy.Request{Method: r.Method, Interaction: string(r.Kind), Type: r.Type, Params: r.Query})
-	if err == nil && len(reasons) > 0 {
-		err = fhir.Forbidden("site-deny-request", "The site's policy refuses this request: %s", strings.Join(reasons, "; "))
-	}
-	return cursor, err
 }
 
 func (g *Gateway) dispatch(ctx context.Context, e *exchange.Exchange, r *interaction.Request, cursor *search.Cursor) (*exchange.Answer, error) {

@@ -95,7 +95,7 @@ func (w *Writer) Write(ctx context.Context, e *exchange.Exchange, r *interaction
 
 // send sends writes once. If it is not clear that they failed, the index is told to look again.
 func (wr *writing) send(ctx context.Context, req upstream.Request, changes ...*change) (*upstream.Response, error) {
-	res, err := wr.Server.Do(ctx, wr.For(req))
+	res, err := wr.Do(ctx, req)
 	if err != nil || res.Status >= http.StatusInternalServerError {
 		wr.doubt(changes)
 	}

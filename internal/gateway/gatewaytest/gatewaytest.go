@@ -60,6 +60,8 @@ type Options struct {
 	ReleaseUnattributed []string
 	// Routes makes the services beside the FHIR API. It runs before the index does.
 	Routes func(gateway.Parts) []exchange.Route
+	// Adjust changes the parts before Routes sees them.
+	Adjust func(*gateway.Parts)
 	// Idle leaves the index to the test, or to another gateway on the same Store.
 	Idle bool
 }
@@ -116,6 +118,9 @@ func Start(t testing.TB, o Options) *Gateway {
 	o.Index.EIDSystem = cmp.Or(o.Index.EIDSystem, EIDSystem)
 	p.Index = indexer.New(o.Index)
 	p.Enforcer = enforce.New(p.Index, p.Policy, o.ReleaseUnattributed)
+	if o.Adjust != nil {
+		o.Adjust(&p)
+	}
 	if o.Routes != nil {
 		p.Routes = o.Routes(p)
 	}
