@@ -15,12 +15,11 @@ import (
 	"go.uber.org/zap/exp/zapslog"
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/consentgate/consentgate/internal/enforce"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/gateway"
+	"github.com/consentgate/consentgate/internal/textfile"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
@@ -81,9 +80,7 @@ func secret(setting string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("a variable is unset, or a file is empty or cannot be read: %w", err)
 	}
-	// Editors add a byte-order mark, and PowerShell writes UTF-16.
-	value, _, err = transform.String(unicode.BOMOverride(transform.Nop), value)
-	return strings.TrimSpace(value), err
+	return strings.TrimSpace(string(textfile.Decode([]byte(value)))), nil
 }
 
 func (h *handler) server(ctx caddy.Context) (*upstream.Server, error) {

@@ -15,10 +15,9 @@ import (
 	"strings"
 
 	"github.com/tidwall/gjson"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/consentgate/consentgate/internal/spool"
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 // syslogSink sends RFC 5424 messages over TLS, framed as RFC 5425 says.
@@ -95,9 +94,8 @@ func readPEM(path string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data)
 	var clean []byte
-	for line := range bytes.Lines(data) {
+	for line := range bytes.Lines(textfile.Decode(data)) {
 		clean = append(append(clean, bytes.TrimSpace(line)...), '\n')
 	}
 	return clean, err

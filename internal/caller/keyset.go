@@ -7,8 +7,8 @@ import (
 	"slices"
 
 	"github.com/go-jose/go-jose/v4"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 const minRSABits = 2048
@@ -22,8 +22,7 @@ type keySet struct {
 // parseKeySet passes over keys that it cannot use, as RFC 7517 section 5 asks.
 func parseKeySet(document []byte) (*keySet, error) {
 	var jwks struct{ Keys []json.RawMessage }
-	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), document)
-	if err != nil || json.Unmarshal(text, &jwks) != nil || jwks.Keys == nil {
+	if json.Unmarshal(textfile.Decode(document), &jwks) != nil || jwks.Keys == nil {
 		return nil, errors.New(`it is not a JSON Web Key Set, which looks like {"keys":[...]}`)
 	}
 	set := &keySet{document: string(document)}

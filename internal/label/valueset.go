@@ -8,12 +8,11 @@ import (
 	"strings"
 
 	"github.com/tidwall/gjson"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/scan"
 	"github.com/consentgate/consentgate/internal/terms"
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 const (
@@ -71,10 +70,7 @@ func parseLabel(text string) (terms.Coding, error) {
 
 // parseValueSet refuses a ValueSet of which it could list only some of the codes.
 func parseValueSet(data []byte) (map[terms.Coding]bool, error) {
-	data, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), data)
-	if err != nil {
-		return nil, err
-	}
+	data = textfile.Decode(data)
 	doc, err := scan.Parse(data, maxValueSetDepth)
 	if err != nil {
 		return nil, fmt.Errorf("the file is not FHIR JSON: %w", err)

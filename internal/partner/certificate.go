@@ -10,8 +10,7 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 // ReadCertificates reads a file in DER, or in PEM however an editor saved it.
@@ -42,8 +41,7 @@ func ReadCertificates(path string) ([]*x509.Certificate, error) {
 
 // CleanPEM undoes a byte-order mark, UTF-16 and indentation.
 func CleanPEM(raw []byte) (clean []byte) {
-	text, _, _ := transform.Bytes(unicode.BOMOverride(transform.Nop), raw) // what fails to decode is no PEM either
-	for line := range strings.FieldsFuncSeq(string(text), func(r rune) bool { return r == '\r' || r == '\n' }) {
+	for line := range strings.FieldsFuncSeq(string(textfile.Decode(raw)), func(r rune) bool { return r == '\r' || r == '\n' }) {
 		clean = append(append(clean, strings.TrimSpace(line)...), '\n')
 	}
 	return clean

@@ -13,9 +13,8 @@ import (
 	"strings"
 
 	"github.com/open-policy-agent/opa/v1/ast"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
+	"github.com/consentgate/consentgate/internal/textfile"
 	"github.com/consentgate/consentgate/policies"
 )
 
@@ -64,10 +63,7 @@ func (f files) add(root fs.FS, dir string, withTests bool) error {
 		if err != nil {
 			return err
 		}
-		if data, _, err = transform.Bytes(unicode.BOMOverride(transform.Nop), data); err != nil {
-			return fmt.Errorf("%s: %w", name, err)
-		}
-		f[name] = file{filepath.Join(dir, name), strings.ReplaceAll(string(data), "\r\n", "\n"), dir != ""}
+		f[name] = file{filepath.Join(dir, name), strings.ReplaceAll(string(textfile.Decode(data)), "\r\n", "\n"), dir != ""}
 		return nil
 	})
 }

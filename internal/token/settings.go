@@ -13,11 +13,9 @@ import (
 	"strings"
 	"time"
 
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
-
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 const (
@@ -173,11 +171,11 @@ func readText(path string) ([]byte, error) {
 		return nil, err
 	}
 	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(transform.NewReader(file, unicode.BOMOverride(transform.Nop)), maxFileSize+1))
+	text, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
 	if len(text) > maxFileSize {
 		return nil, fmt.Errorf("%s is larger than %d bytes", path, maxFileSize)
 	}
-	return text, err
+	return textfile.Decode(text), err
 }
 
 var dataRoles = []string{caller.Reader, caller.Writer}

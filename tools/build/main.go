@@ -15,8 +15,8 @@ import (
 	"strings"
 
 	"github.com/caddyserver/xcaddy"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 func main() {
@@ -34,11 +34,11 @@ func main() {
 }
 
 func read(path string) (builder xcaddy.Builder, err error) {
-	text, err := os.ReadFile(path)
+	text, err := textfile.Read(path)
 	if err != nil {
 		return builder, err
 	}
-	decoder := json.NewDecoder(transform.NewReader(bytes.NewReader(text), unicode.BOMOverride(transform.Nop)))
+	decoder := json.NewDecoder(bytes.NewReader(text))
 	decoder.DisallowUnknownFields()
 	if err = decoder.Decode(&builder); err == nil && len(builder.Plugins) == 0 {
 		err = errors.New("it lists no plugins")
