@@ -60,8 +60,9 @@ func (e *Engine) Releases(ctx context.Context, d *Decision, r scan.Resource, sou
 // Decide says what a caller gets of the data of a patient with these Consents.
 // An error is a *fhir.Refusal.
 func (e *Engine) Decide(ctx context.Context, c *caller.Caller, consents []consentstore.Consent, now time.Time) (*Decision, error) {
-	key, instant := e.memory.key(c, consents), terms.Instant(now)
-	if d := e.memory.recall(key, consents, instant); d != nil {
+	r := e.current.Load()
+	key, instant := r.memory.key(c, consents), terms.Instant(now)
+	if d := r.memory.recall(key, consents, instant); d != nil {
 		return d, nil
 	}
 	from, until := int64(terms.Dawn), int64(terms.Dusk)
@@ -70,29 +71,29 @@ func (e *Engine) Decide(ctx context.Context, c *caller.Caller, consents []consen
 		input[i] = e.site.Read(consent)
 		from, until = input[i].Steady(instant, from, until)
 	}
-	d, err := e.evaluate(ctx, c, input, now)
+	d, err := e.evaluate(ctx, r, c, input, now)
 	if err != nil {
 		return nil, err
 	}
 	if until != terms.Dusk {
 		d.Until = time.Unix(0, until)
 	}
-	if e.siteFiles {
+	if r.siteFiles {
 		// Up to the end of the clock's second, so a rule about hours or days changes on time.
 		second := now.Truncate(siteRuleLife)
 		from, until = max(from, terms.Instant(second)), min(until, terms.Instant(second.Add(siteRuleLife)))
 	}
-	e.memory.keep(key, consents, d, from, until)
+	r.memory.keep(key, consents, d, from, until)
 	return d, nil
 }
 
-func (e *Engine) evaluate(ctx context.Context, c *caller.Caller, consents []terms.Consent, now time.Time) (*Decision, error) {
+func (e *Engine) evaluate(ctx context.Context, r *revision, c *caller.Caller, consents []terms.Consent, now time.Time) (*Decision, error) {
 	list, listErr := term(consents)
 	who, err := callerItem(c)
 	if err := errors.Join(err, listErr); err != nil {
-		return nil, e.decision.failed("could not be given its input").Because(withoutValues(err))
+		return nil, r.decision.failed("could not be given its input").Because(withoutValues(err))
 	}
-	value, err := e.decision.eval(ctx, now, who,
+	value, err := r.decision.eval(ctx, now, who,
 		ast.Item(ast.StringTerm("consents"), list),
 		ast.Item(ast.StringTerm("settings"), e.settings),
 		ast.Item(ast.StringTerm("now"), ast.NumberTerm(json.Number(strconv.FormatInt(terms.Instant(now), 10)))))
@@ -101,7 +102,7 @@ func (e *Engine) evaluate(ctx context.Context, c *caller.Caller, consents []term
 	}
 	d := new(Decision)
 	if err := decode(value, d); err != nil || d.Effect != Permit && d.Effect != Deny || d.Reason == "" {
-		return nil, e.decision.failed("is not a decision with an effect and a reason")
+		return nil, r.decision.failed("is not a decision with an effect and a reason")
 	}
 	return d, nil
 }

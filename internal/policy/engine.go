@@ -3,10 +3,10 @@ package policy
 
 import (
 	"cmp"
-	"context"
 	"fmt"
 	"slices"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/open-policy-agent/opa/v1/ast"
@@ -40,18 +40,13 @@ type Options struct {
 	Labels *label.Service
 }
 
-// Engine decides. It is safe for concurrent use.
+// Engine decides, by the newest policies that compiled. It is safe for concurrent use.
 type Engine struct {
-	revision  string
-	implicit  string
-	settings  *ast.Term
-	site      terms.Site
-	judge     residual.Judge
-	siteFiles bool
-	memory    *memory
-
-	decision              *query
-	denyRequest, withhold *query // nil unless the site defines them
+	options  Options
+	settings *ast.Term
+	site     terms.Site
+	judge    residual.Judge
+	current  atomic.Pointer[revision]
 }
 
 // New compiles the policies. An error in one names its file and line.
@@ -60,45 +55,24 @@ func New(o Options) (*Engine, error) {
 	if err != nil {
 		return nil, err
 	}
+	zone := cmp.Or(o.Zone, time.UTC)
+	e := &Engine{
+		options: o, settings: settings,
+		site: terms.Site{Zone: zone, Bases: o.Bases}, judge: residual.Judge{Zone: zone, Labels: o.Labels},
+	}
 	sources, err := load(o.Dir, false)
 	if err != nil {
 		return nil, err
 	}
-	modules, err := sources.parse()
-	if err != nil {
-		return nil, err
-	}
-	if err := checkSiteRules(modules); err != nil {
-		return nil, err
-	}
-	compiler := newCompiler()
-	if compiler.Compile(modules); compiler.Failed() {
-		return nil, compiler.Errors
-	}
-	zone := cmp.Or(o.Zone, time.UTC)
-	e := &Engine{
-		revision:  sources.revision(fmt.Sprint(settings, zone, o.Bases)),
-		implicit:  o.implicit(),
-		settings:  settings,
-		site:      terms.Site{Zone: zone, Bases: o.Bases},
-		judge:     residual.Judge{Zone: zone, Labels: o.Labels},
-		siteFiles: sources.fromSite(),
-		memory:    newMemory(),
-	}
-	if e.decision, err = prepare(compiler, "data.consentgate.decision"); err != nil {
-		return nil, err
-	}
-	if e.denyRequest, err = prepareSiteRule(compiler, "deny_request"); err != nil {
-		return nil, err
-	}
-	if e.withhold, err = prepareSiteRule(compiler, "withhold"); err != nil {
-		return nil, err
-	}
-	if err := e.checkPurposes(compiler, o); err != nil {
+	if err := e.use(sources); err != nil {
 		return nil, err
 	}
 	return e, nil
 }
+
+// Current is an Engine that keeps today's revision through any reload. A request
+// takes one at its start, so that one revision makes all of its decisions.
+func (e *Engine) Current() *Engine { return e.current.Load().pinned }
 
 func (o Options) implicit() string { return cmp.Or(strings.TrimSpace(o.Implicit), "all-normal") }
 
@@ -140,30 +114,15 @@ func canonical(token string) string {
 	return token
 }
 
-func (e *Engine) checkPurposes(compiler *ast.Compiler, o Options) error {
-	if len(o.Purposes) == 0 {
-		return nil
-	}
-	q, err := prepare(compiler, "data.consentgate.purposes.misplaced")
-	if err != nil {
-		return err
-	}
-	misplaced, err := q.reasons(context.Background(), ast.Item(ast.StringTerm("settings"), e.settings))
-	if err == nil && len(misplaced) > 0 {
-		err = fmt.Errorf("purpose %s: it must be a new code, and its parents must lead to an ActReason purpose such as TREAT", misplaced[0])
-	}
-	return err
-}
-
 // Revision identifies the policies and the settings that they run under.
-func (e *Engine) Revision() string { return e.revision }
+func (e *Engine) Revision() string { return e.current.Load().id }
 
 // ImplicitPolicy is PCF's canonical URI for the site's implicit policy.
 func (e *Engine) ImplicitPolicy() string {
-	return "https://profiles.ihe.net/ITI/PCF/Policy-" + e.implicit
+	return "https://profiles.ihe.net/ITI/PCF/Policy-" + e.options.implicit()
 }
 
 // NeedsActors reports whether a decision on these Consents can depend on the caller's actors.
 func (e *Engine) NeedsActors(consents []consentstore.Consent) bool {
-	return e.siteFiles || slices.ContainsFunc(consents, func(c consentstore.Consent) bool { return terms.NamesActor(c.Terms) })
+	return e.current.Load().siteFiles || slices.ContainsFunc(consents, func(c consentstore.Consent) bool { return terms.NamesActor(c.Terms) })
 }

@@ -137,7 +137,7 @@ func TestAPolicyThatFailsRefusesAndQuotesNoInput(t *testing.T) {
 
 func TestARunawayRuleIsStopped(t *testing.T) {
 	e := engine(t, siteRules(t, `deny contains "x" if { r := numbers.range(1, 2000); some a in r; some b in r; some c in r; a + b + c < 0 }`))
-	e.decision.limit = 20 * time.Millisecond
+	e.current.Load().decision.limit = 20 * time.Millisecond
 	if _, err := e.Decide(t.Context(), who(""), nil, today); err == nil || fhir.AsRefusal(err).Status != 503 {
 		t.Errorf("got %v", err)
 	}

@@ -25,14 +25,15 @@ type Request struct {
 }
 
 // JudgesRequests reports whether the site defines deny_request.
-func (e *Engine) JudgesRequests() bool { return e.denyRequest != nil }
+func (e *Engine) JudgesRequests() bool { return e.current.Load().denyRequest != nil }
 
 // JudgesResources reports whether the site defines withhold.
-func (e *Engine) JudgesResources() bool { return e.withhold != nil }
+func (e *Engine) JudgesResources() bool { return e.current.Load().withhold != nil }
 
 // DenyRequest returns the site's reasons to refuse a request, if it has any.
 func (e *Engine) DenyRequest(ctx context.Context, c *caller.Caller, r Request) (reasons []string, err error) {
-	if e.denyRequest == nil {
+	q := e.current.Load().denyRequest
+	if q == nil {
 		return nil, nil
 	}
 	if r.Params == nil {
@@ -41,14 +42,15 @@ func (e *Engine) DenyRequest(ctx context.Context, c *caller.Caller, r Request) (
 	request, requestErr := term(r)
 	who, err := callerItem(c)
 	if err := errors.Join(err, requestErr); err != nil {
-		return nil, e.denyRequest.failed("could not be given its input").Because(withoutValues(err))
+		return nil, q.failed("could not be given its input").Because(withoutValues(err))
 	}
-	return e.denyRequest.reasons(ctx, who, ast.Item(ast.StringTerm("request"), request))
+	return q.reasons(ctx, who, ast.Item(ast.StringTerm("request"), request))
 }
 
 // Withhold returns the site's reasons to withhold a resource, if it has any.
 func (e *Engine) Withhold(ctx context.Context, c *caller.Caller, resource []byte) (reasons []string, err error) {
-	if e.withhold == nil {
+	q := e.current.Load().withhold
+	if q == nil {
 		return nil, nil
 	}
 	value, err := ast.ValueFromReader(bytes.NewReader(bytes.TrimPrefix(resource, []byte("\uFEFF"))))
@@ -57,9 +59,9 @@ func (e *Engine) Withhold(ctx context.Context, c *caller.Caller, resource []byte
 	}
 	who, err := callerItem(c)
 	if err != nil {
-		return nil, e.withhold.failed("could not be given its input").Because(withoutValues(err))
+		return nil, q.failed("could not be given its input").Because(withoutValues(err))
 	}
-	return e.withhold.reasons(ctx, who, ast.Item(ast.StringTerm("resource"), ast.NewTerm(value)))
+	return q.reasons(ctx, who, ast.Item(ast.StringTerm("resource"), ast.NewTerm(value)))
 }
 
 // prepareSiteRule returns nil when the site does not define the rule.
