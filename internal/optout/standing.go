@@ -121,18 +121,28 @@ func (s *Service) isAbout(consent gjson.Result, p *person) bool {
 // everyone. A Consent that is not understood does so only until it is corrected.
 func (s *Service) isOptOut(consent gjson.Result) bool {
 	text, problem := terms.Extract(consent)
-	if text == "" || problem != nil {
-		return false
-	}
-	c := terms.Site{Zone: s.options.Zone}.Read(consentstore.Consent{Terms: text})
-	counted := s.counts("", "")
+	return text != "" && problem == nil && s.optsOut(s.read(text))
+}
+
+func (s *Service) read(text string) terms.Consent {
+	return terms.Site{Zone: s.options.Zone}.Read(consentstore.Consent{Terms: text})
+}
+
+// inForce reports whether the policies count an indexed Consent now.
+func (s *Service) inForce(c terms.Consent) bool {
+	counted := s.counts("", "") || c.Problem != "" && len(c.Category) == 0
 	for _, category := range c.Category {
 		counted = counted || slices.ContainsFunc(category.Coding, func(c terms.Coding) bool { return s.counts(c.System, c.Code) })
 	}
-	root, at := c.Provisions[0], time.Now().UnixNano()
-	if !counted || c.Problem != "" || root.Period != nil && (at < root.Period.From || at >= root.Period.Until) {
+	period, at := c.Provisions[0].Period, time.Now().UnixNano()
+	return counted && (period == nil || at >= period.From && at < period.Until)
+}
+
+func (s *Service) optsOut(c terms.Consent) bool {
+	if c.Problem != "" || !s.inForce(c) {
 		return false
 	}
+	root := c.Provisions[0]
 	for _, nested := range c.Provisions[1:] {
 		if nested.Type != "deny" {
 			return false
