@@ -22,14 +22,18 @@ type indexSettings struct {
 	SweepInterval caddy.Duration `json:"sweep_interval,omitempty"`
 	// EIDSystem is the identifier system of enterprise ids. Default: CRISP's.
 	EIDSystem string `json:"eid_system,omitempty"`
+	// FailOpenForTreatment releases data to callers who declare treatment while the
+	// gateway cannot find out what the Consents say. Each such release is audited.
+	FailOpenForTreatment bool `json:"fail_open_for_treatment,omitempty"`
 }
 
 func (s *settings) indexGrammar() grammar {
 	return grammar{
-		"max_staleness":  duration(&s.MaxStaleness),
-		"feed_overlap":   duration(&s.FeedOverlap),
-		"sweep_interval": duration(&s.SweepInterval),
-		"eid_system":     word(&s.EIDSystem),
+		"max_staleness":           duration(&s.MaxStaleness),
+		"feed_overlap":            duration(&s.FeedOverlap),
+		"sweep_interval":          duration(&s.SweepInterval),
+		"eid_system":              word(&s.EIDSystem),
+		"fail_open_for_treatment": flag(&s.FailOpenForTreatment),
 	}
 }
 

@@ -2,6 +2,7 @@ package indexer
 
 import (
 	"context"
+	"hash/crc32"
 	"maps"
 	"slices"
 	"strconv"
@@ -114,6 +115,9 @@ func (x *Index) widen(ctx context.Context, consents []consentstore.Record, peopl
 		// lag behind, so the Store is left to uphold it. An old one has been deleted.
 		if record.Decided < p.decided || time.Since(time.UnixMicro(record.Decided)) < x.FeedOverlap {
 			record.Decided = p.decided
+		}
+		if notUnderstood(record.Terms) {
+			record.Joined = append(record.Joined, problemKey(crc32.ChecksumIEEE([]byte(record.ID))))
 		}
 		record.Apart = slices.Collect(maps.Keys(p.apart))
 		for _, node := range p.nodes {

@@ -6,8 +6,10 @@ import (
 	"cmp"
 	"context"
 	"crypto/rand"
+	"errors"
 	"log/slog"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/consentgate/consentgate/consentstore"
@@ -41,6 +43,7 @@ type Index struct {
 	doubts      chan doubt
 	matcher     *match.Matcher
 	backlog     backlog
+	asked       atomic.Uint64 // direct look-ups
 }
 
 // New returns an Index, which decides nothing until some node has Run.
@@ -52,26 +55,46 @@ func New(o Options) *Index {
 	return &Index{Options: o, holder: rand.Text(), doubts: make(chan doubt, 1024)}
 }
 
+// ErrUndecided is among the causes of a Lookup that could not find out what the Consents say.
+var ErrUndecided = errors.New("the Consents cannot be found out")
+
 // Lookup returns the Consents that cover each key, or a Refusal when the index
 // cannot be trusted. It costs one round trip to the Store.
 func (x *Index) Lookup(ctx context.Context, keys []string) (map[string][]consentstore.Consent, error) {
 	found, status, err := x.Store.Lookup(ctx, keys)
-	switch {
-	case err != nil:
-		return nil, unreachable(err)
-	case !status.Complete:
-		return nil, fhir.Unavailable("index-incomplete", "The consent index is being built, so nothing can be decided yet.")
-	case status.Age > x.MaxStaleness:
-		return nil, fhir.Unavailable("index-stale",
-			"The consent index has not caught up with the FHIR server within max_staleness, %s.", x.MaxStaleness)
+	if distrust := x.distrust(status, err); distrust != nil {
+		return nil, cmp.Or(ctx.Err(), error(distrust.Because(errors.Join(ErrUndecided, err))))
 	}
 	return found, nil
+}
+
+// distrust says why an answer of the Store proves nothing, if it does not.
+func (x *Index) distrust(status consentstore.Status, err error) *fhir.Refusal {
+	switch {
+	case err != nil:
+		return fhir.AsRefusal(unreachable(err))
+	case !status.Complete:
+		return fhir.Unavailable("index-incomplete", "The consent index is being built.")
+	case status.Age > x.MaxStaleness:
+		return fhir.Unavailable("index-stale",
+			"The consent index has not caught up with the FHIR server within max_staleness, %s.", x.MaxStaleness)
+	}
+	return nil
 }
 
 // Ready reports why the gateway cannot decide, if it cannot.
 func (x *Index) Ready(ctx context.Context) error {
 	_, err := x.Lookup(ctx, nil)
 	return err
+}
+
+// Trusted reports why the index itself cannot be used, if it cannot.
+func (x *Index) Trusted(ctx context.Context) error {
+	_, status, err := x.Store.Lookup(ctx, nil)
+	if distrust := x.distrust(status, err); distrust != nil {
+		return distrust
+	}
+	return nil
 }
 
 func unreachable(err error) error {

@@ -34,6 +34,12 @@ func (x *Index) Written(ctx context.Context, resources ...scan.Resource) error {
 	return x.apply(ctx, consents, people, promptly)
 }
 
+// Notice is Written for resources that the caller has only read, and so
+// promises nothing about other nodes.
+func (x *Index) Notice(ctx context.Context, resources ...scan.Resource) error {
+	return x.Written(ctx, resources...)
+}
+
 // putSubjects stores Records whose person is not resolved yet. Each goes on naming
 // the records that it named, or a permit would lapse in the meantime.
 func (x *Index) putSubjects(ctx context.Context, consents []consentstore.Record) error {
