@@ -4,12 +4,29 @@ import (
 	"context"
 	"net/http"
 
+	"github.com/tidwall/gjson"
+
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/upstream"
+	"github.com/consentgate/consentgate/processor"
 )
 
-// Processing is what the site's processors need of an Exchange.
-type Processing struct{}
+// Processing is the site's processors. The zero value has none.
+type Processing struct {
+	RequestSteps  []processor.RequestStep
+	ResponseSteps []processor.ResponseStep
+
+	// These stand in for features that the FHIR server lacks, so they act where it would.
+
+	// SortLimit and EverythingLimit, if not zero, are how many entries the gateway
+	// gathers to sort by date, and for a Patient's $everything.
+	SortLimit, EverythingLimit int
+	// Transact, if set, sends a transaction whose writes have been checked. It has no rollback.
+	Transact func(context.Context, *Exchange, upstream.Request) (*upstream.Response, error)
+
+	// Respond is set during an interaction whose answers pass the ResponseSteps.
+	Respond func(context.Context, *upstream.Response) (*upstream.Response, error)
+}
 
 // Forward is the request to the FHIR server that stands for r. Only the headers
 // named here pass, so no other can change what the server does or returns.
@@ -43,7 +60,14 @@ func (e *Exchange) For(req upstream.Request) upstream.Request {
 
 // Do makes a request for the client.
 func (e *Exchange) Do(ctx context.Context, req upstream.Request) (*upstream.Response, error) {
-	return e.Server.Do(ctx, e.For(req))
+	if e.Transact != nil && req.URL == "" && req.Method == http.MethodPost && gjson.GetBytes(req.Body, "type").Str == "transaction" {
+		return e.Transact(ctx, e, req)
+	}
+	res, err := e.Server.Do(ctx, e.For(req))
+	if err != nil || e.Respond == nil {
+		return res, err
+	}
+	return e.Respond(ctx, res)
 }
 
 // Send makes a request for the client. An answer that is not a success comes

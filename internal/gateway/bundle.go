@@ -16,6 +16,7 @@ import (
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/search"
 	"github.com/consentgate/consentgate/internal/write"
+	"github.com/consentgate/consentgate/processor"
 )
 
 // bundleKind tells a batch from a transaction.
@@ -25,6 +26,13 @@ func bundleKind(r *interaction.Request) error {
 		return fhir.Invalid("body-invalid", "A POST to the base takes a Bundle of type batch or transaction.")
 	}
 	r.Kind = kind
+	return nil
+}
+
+func fitsBundle(r *interaction.Request) error {
+	if strings.HasPrefix(r.Operation, "$export") || r.Bundled() {
+		return fhir.Invalid("entry-invalid", "An export or another batch cannot be part of a Bundle.")
+	}
 	return nil
 }
 
@@ -44,10 +52,19 @@ func (g *Gateway) bundle(ctx context.Context, e *exchange.Exchange, r *interacti
 	for i, entry := range entries {
 		inner, err := r.Entry(entry, e.Bases, e.Server.MaxDepth())
 		var cursor *search.Cursor
-		if err == nil && strings.HasPrefix(inner.Operation, "$export") {
-			err = fhir.Invalid("entry-invalid", "An export cannot be part of a Bundle.")
-		} else if err == nil && inner.Kind != interaction.Capabilities {
-			cursor, err = g.admit(ctx, e, inner)
+		var own *processor.Response
+		if err == nil {
+			err = fitsBundle(inner)
+		}
+		if err == nil && inner.Kind != interaction.Capabilities {
+			if cursor, err = g.admit(ctx, e, inner); err == nil && e.RequestSteps != nil {
+				own, err = g.entrySteps(ctx, e, &entry, inner, cursor)
+			}
+		}
+		if own != nil {
+			if answers[i], err = g.screen(ctx, e, inner, own); err == nil && own.Status >= http.StatusBadRequest && r.Kind == interaction.Transaction {
+				err = failedAt(i, answers[i])
+			}
 		}
 		switch {
 		case err != nil && r.Kind == interaction.Transaction:
@@ -57,6 +74,11 @@ func (g *Gateway) bundle(ctx context.Context, e *exchange.Exchange, r *interacti
 			if err := e.Record(ctx, cmp.Or(inner, r), nil, err); err != nil {
 				return nil, err
 			}
+		case own != nil:
+			if err := e.Record(ctx, inner, answers[i], nil); err != nil {
+				return nil, err
+			}
+			answers[i].Body = bytes.Clone(answers[i].Body)
 		case inner.Writes():
 			writes = append(writes, write.Entry{Index: i, Entry: entry, Request: inner})
 		default:
@@ -69,7 +91,7 @@ func (g *Gateway) bundle(ctx context.Context, e *exchange.Exchange, r *interacti
 		return nil, err
 	}
 	for i, answer := range written {
-		answers[writes[i].Index] = answer
+		answers[writes[i].Index] = g.afterWrite(ctx, e, writes[i].Request, answer)
 	}
 	var held int64
 	for _, read := range reads {
@@ -81,7 +103,7 @@ func (g *Gateway) bundle(ctx context.Context, e *exchange.Exchange, r *interacti
 		case read.request.Kind == interaction.Capabilities:
 			answer, err = g.capabilities(ctx, read.request)
 		default:
-			answer, err = g.dispatch(ctx, e, read.request, read.cursor)
+			answer, err = g.respond(ctx, e, read.request, read.cursor)
 		}
 		// Once writes are stored, failing the whole would have the client send them again.
 		if err != nil && r.Kind == interaction.Transaction && len(writes) == 0 {
@@ -95,7 +117,11 @@ func (g *Gateway) bundle(ctx context.Context, e *exchange.Exchange, r *interacti
 		e.Release()
 		answers[read.index], held = answer, held+int64(len(answer.Body))
 	}
-	return &exchange.Answer{Status: http.StatusOK, Body: response(r.Kind, answers, e.Public)}, nil
+	kind := r.Kind
+	if e.Transact != nil {
+		kind = interaction.Batch // a transaction-response would say that every entry succeeded
+	}
+	return &exchange.Answer{Status: http.StatusOK, Body: response(kind, answers, e.Public)}, nil
 }
 
 func response(kind interaction.Kind, answers []*exchange.Answer, public string) []byte {

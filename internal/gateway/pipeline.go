@@ -10,6 +10,7 @@ import (
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/search"
+	"github.com/consentgate/consentgate/processor"
 )
 
 // pipeline is the way of every request under the base path.
@@ -23,13 +24,21 @@ func (g *Gateway) pipeline(ctx context.Context, e *exchange.Exchange, hr *http.R
 	if err == nil {
 		cursor, err = g.admit(ctx, e, r)
 	}
+	var own *processor.Response
+	if err == nil && e.RequestSteps != nil {
+		own, _, err = g.requestSteps(ctx, e, r, cursor)
+	}
+	if own != nil {
+		answer, err = g.screen(ctx, e, r, own)
+		return answer, cmp.Or(e.Record(ctx, r, answer, err), err)
+	}
 	if err == nil && (r.Writes() || r.Bundled() || r.Kind == interaction.Operation && r.Method != http.MethodGet) {
 		if err := g.recorder.beforeChange(ctx, e); err != nil {
 			return nil, err
 		}
 	}
 	if err == nil {
-		answer, err = g.dispatch(ctx, e, r, cursor)
+		answer, err = g.respond(ctx, e, r, cursor)
 	}
 	return record(ctx, e, r, answer, err)
 }
