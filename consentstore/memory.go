@@ -24,6 +24,7 @@ type memory struct {
 	generation string
 	records    map[string]Record
 	keys       map[string][]string // to sorted ids
+	count      int
 	cursor     string
 	fresh      time.Time
 	lease      expiring
@@ -56,9 +57,9 @@ func (m *memory) Lookup(_ context.Context, keys []string) (map[string][]Consent,
 		found[key] = consents
 	}
 	if m.fresh.IsZero() {
-		return found, Status{}, nil
+		return found, Status{Generation: m.generation}, nil
 	}
-	return found, Status{Complete: true, Age: time.Since(m.fresh)}, nil
+	return found, Status{Complete: true, Age: time.Since(m.fresh), Generation: m.generation}, nil
 }
 
 func (m *memory) Get(_ context.Context, ids []string) (map[string]Record, error) {
@@ -80,6 +81,7 @@ func (m *memory) Put(_ context.Context, records []Record) error {
 		old := m.records[record.ID]
 		record = merge(old, record)
 		m.records[record.ID] = record
+		m.count += inForce(record) - inForce(old)
 		for _, key := range without(old.Keys(), record.Keys()) {
 			if m.keys[key] = without(m.keys[key], []string{record.ID}); len(m.keys[key]) == 0 {
 				delete(m.keys, key)
@@ -106,6 +108,12 @@ func (m *memory) Each(_ context.Context, visit func(id string)) error {
 		visit(id)
 	}
 	return nil
+}
+
+func (m *memory) Count(context.Context) (int, error) {
+	m.mu.RLock()
+	defer m.mu.RUnlock()
+	return m.count, nil
 }
 
 func (m *memory) Lease(_ context.Context, holder string, ttl time.Duration) (Lease, error) {
@@ -151,6 +159,14 @@ func (m *memory) Share(_ context.Context, name string, value []byte, ttl time.Du
 	}
 	m.shared[name] = expiring{slices.Clone(value), now.Add(ttl)}
 	return value, nil
+}
+
+func (m *memory) Mark(ctx context.Context, name string, ttl time.Duration) (bool, error) {
+	had, err := m.Share(ctx, "\x00mark:"+name, nil, 0)
+	if had == nil && ttl > 0 {
+		_, err = m.Share(ctx, "\x00mark:"+name, []byte{1}, ttl)
+	}
+	return had != nil, err
 }
 
 func (m *memory) Lock(_ context.Context, names []string, holder string, ttl time.Duration) (bool, error) {

@@ -65,6 +65,9 @@ func (v Version) Before(w Version) bool {
 // Keys are all the keys that the Record covers.
 func (r Record) Keys() []string { return slices.Concat(r.Subject, r.Named, r.Joined) }
 
+// inForce is what a Record adds to the count of Consents.
+func inForce(r Record) int { return min(len(r.Terms), 1) }
+
 func (r Record) consent(key string) Consent {
 	named := slices.Contains(r.Subject, key) || slices.Contains(r.Named, key)
 	return Consent{ID: r.ID, Terms: r.Terms, Named: named, Base: r.Base}

@@ -2,129 +2,104 @@ package consentstore
 
 import (
 	"context"
-	"crypto/rand"
 	"crypto/sha256"
-	"encoding/json"
+	"encoding/binary"
 	"errors"
 	"fmt"
-	"net/url"
 	"slices"
-	"strconv"
 	"strings"
 	"time"
 
 	"github.com/redis/go-redis/v9"
-	"github.com/tidwall/gjson"
+
+	"github.com/consentgate/consentgate/internal/redisurl"
 )
 
-// redisFormat is in every key. A release that stores anything differently takes
-// the next one, and builds its own index from the FHIR server.
-const redisFormat = "v1"
+// RedisCommands are the commands that the store's Redis user needs, beside
+// SELECT for a database other than 0, and CLUSTER SLOTS and ASKING in a Cluster.
+var RedisCommands = []string{
+	"eval", "evalsha", "info", "time", "hget", "hmget", "hset", "hdel", "hincrby", "hscan", "get", "set", "del", "pttl",
+}
 
-// NewRedis returns a Store in the Redis at a redis:// or rediss:// address.
-// Nodes that give the same server share one index. It does not connect yet.
+// RedisOptions describe a Store in Redis.
+type RedisOptions struct {
+	// Address is a redis://, redis+sentinel:// or redis+cluster:// URL; with rediss for TLS.
+	Address string
+	// Server names the index. Nodes that give the same one share it.
+	Server string
+	// MaxStaleness is the greatest Age at which any node trusts the index. A new
+	// master's index is not complete until the old one's is older than that.
+	MaxStaleness time.Duration
+}
+
+// NewRedis is OpenRedis for nodes that trust the index for five seconds.
 func NewRedis(address, server string) (Store, error) {
-	options, err := redis.ParseURL(address)
-	if _, quotes := errors.AsType[*url.Error](err); quotes {
-		err = errors.New("it is not a URL") // the text would hold the password
-	}
+	return OpenRedis(RedisOptions{Address: address, Server: server, MaxStaleness: 5 * time.Second})
+}
+
+// OpenRedis returns a Store in Redis. It does not connect yet.
+func OpenRedis(o RedisOptions) (Store, error) {
+	address, err := redisurl.Parse(o.Address)
 	if err != nil {
-		return nil, fmt.Errorf("a Redis address looks like redis://host:6379: %w", err)
+		return nil, err
 	}
-	options.ContextTimeoutEnabled = true
-	// A request that waits for Redis is better refused soon.
-	options.DialerRetries = 1
-	if options.MaxRetries == 0 {
-		options.MaxRetries = 1
-	}
-	prefix := fmt.Sprintf("consentgate:%s:%.8x:", redisFormat, sha256.Sum256([]byte(server)))
-	return &redisStore{client: redis.NewClient(options), prefix: prefix, index: []string{prefix + "index"}}, nil
+	prefix := fmt.Sprintf("consentgate:%s:%.8x:", redisFormat, sha256.Sum256([]byte(o.Server)))
+	return &redisStore{
+		address: address, client: address.Client(), sentinels: address.Sentinels(),
+		maxStaleness: o.MaxStaleness, prefix: prefix, index: prefix + "index",
+	}, nil
 }
 
 type redisStore struct {
-	client redis.UniversalClient
-	prefix string
-	index  []string // the hash's key, as scripts take it
+	address      *redisurl.Address
+	client       redis.UniversalClient
+	sentinels    []*redis.SentinelClient
+	maxStaleness time.Duration
+	prefix       string
+	index        string // the hash's key
+	witness      witness
+	queue        queue
 }
 
-func (s *redisStore) Lookup(ctx context.Context, keys []string) (map[string][]Consent, Status, error) {
-	fields := make([]any, len(keys))
-	for i, key := range keys {
-		fields[i] = "k:" + key
-	}
-	reply, err := lookupScript.Run(ctx, s.client, s.index, fields...).Slice()
-	if err != nil {
-		return nil, Status{}, err
-	}
-	var status Status
-	if age, ok := reply[0].(int64); ok && age >= 0 {
-		status = Status{Complete: true, Age: time.Duration(age) * time.Millisecond}
-	}
-	if len(reply) == 1 {
-		return nil, status, nil
-	}
-	asked := make(map[string]bool, len(keys))
-	for _, key := range keys {
-		asked[key] = true
-	}
-	found := map[string][]Consent{}
-	for pair := range slices.Chunk(reply[1:], 2) {
-		field, _ := pair[0].(string)
-		value, _ := pair[1].(string)
-		record, err := decode(field, value)
-		if err != nil {
-			return nil, Status{}, err
-		}
-		for _, key := range record.Keys() {
-			if asked[key] {
-				found[key] = append(found[key], record.consent(key))
-			}
-		}
-	}
-	for _, consents := range found {
-		slices.SortFunc(consents, func(a, b Consent) int { return strings.Compare(a.ID, b.ID) })
-	}
-	return found, status, nil
-}
+// Batches are small because a script holds up every look-up.
+const recordBatch = 100
 
 func (s *redisStore) Get(ctx context.Context, ids []string) (map[string]Record, error) {
 	found := map[string]Record{}
-	err := s.read(ctx, ids, func(i int, _ string, record Record) { found[ids[i]] = record })
-	return found, err
+	for some := range slices.Chunk(ids, 5*recordBatch) {
+		if _, _, err := s.readRecords(ctx, some, found); err != nil {
+			return nil, err
+		}
+	}
+	return found, nil
 }
 
-// read visits the stored value of each id that has one.
-func (s *redisStore) read(ctx context.Context, ids []string, visit func(i int, value string, record Record)) error {
-	if len(ids) == 0 {
-		return nil
+// readRecords adds the Records of the ids to found. It returns the ids' hashes
+// and the homes that they point to, as putScript takes them.
+func (s *redisStore) readRecords(ctx context.Context, ids []string, found map[string]Record) (hashes, homes []byte, err error) {
+	for _, id := range ids {
+		hashes = appendHash(hashes, idKey(id))
 	}
-	fields := make([]string, len(ids))
-	for i, id := range ids {
-		fields[i] = "c:" + url.QueryEscape(id)
-	}
-	values, err := s.client.HMGet(ctx, s.index[0], fields...).Result()
-	if err != nil {
+	_, err = s.read(ctx, hashes, nil, func(i int, pointed, cells string) error {
+		homes = append(binary.BigEndian.AppendUint32(homes, uint32(i)), pointed...)
+		record, ok, err := findRecord(cells, ids[i])
+		if ok {
+			found[ids[i]] = record
+		}
 		return err
-	}
-	for i, value := range values {
-		if value, ok := value.(string); ok {
-			record, err := decode(fields[i][2:], value)
-			if err != nil {
-				return err
-			}
-			visit(i, value, record)
-		}
-	}
-	return nil
+	})
+	return hashes, homes, err
 }
 
-// Put merges here and swaps in Redis, so both stores share one merge. Batches
-// are small because a script holds up every look-up.
+// Put merges here and swaps in Redis, so both stores share one merge.
 func (s *redisStore) Put(ctx context.Context, records []Record) error {
-	for batch := range slices.Chunk(records, 200) {
-		for len(batch) > 0 {
+	for batch := range slices.Chunk(records, recordBatch) {
+		for tries, done := 0, false; !done; tries++ {
+			if tries == 1000 { // no crowd of writers wins so often
+				return errDamaged
+			}
 			var err error
-			if batch, err = s.swap(ctx, batch); err != nil {
+			if done, err = s.swap(ctx, batch); err != nil {
 				return err
 			}
 		}
@@ -132,50 +107,70 @@ func (s *redisStore) Put(ctx context.Context, records []Record) error {
 	return nil
 }
 
-// swap returns the records that have to be merged again.
-func (s *redisStore) swap(ctx context.Context, records []Record) ([]Record, error) {
-	ids, values, olds := make([]string, len(records)), make([]string, len(records)), make([]Record, len(records))
+// swap reports false if the records have to be merged again.
+func (s *redisStore) swap(ctx context.Context, records []Record) (done bool, err error) {
+	ids := make([]string, len(records))
 	for i, record := range records {
 		ids[i] = record.ID
 	}
-	if err := s.read(ctx, ids, func(i int, value string, old Record) { values[i], olds[i] = value, old }); err != nil {
-		return nil, err
+	olds, news := map[string]Record{}, make(map[string]Record, len(records))
+	hashes, homes, err := s.readRecords(ctx, ids, olds)
+	if err != nil {
+		return false, err
 	}
-	var args []any
-	for i, record := range records {
-		record = merge(olds[i], record)
-		value := encode(record)
-		if value == values[i] {
-			continue
+	for _, record := range records {
+		old, again := news[record.ID]
+		if !again {
+			old = olds[record.ID]
 		}
-		adds, drops := without(record.Keys(), olds[i].Keys()), without(olds[i].Keys(), record.Keys())
-		args = append(args, url.QueryEscape(ids[i]), values[i], value, len(adds), len(drops))
-		for _, key := range append(adds, drops...) {
-			args = append(args, "k:"+key)
+		news[record.ID] = merge(old, record)
+	}
+	var dropItems, addItems []any
+	var dropPointers, addPointers []byte
+	consents := 0
+	for id, record := range news {
+		record.ID = id // merge gives the empty Record if the first that comes is older still
+		before, after := layout{}, layOut(record)
+		if len(after.items[0]) > maxItem {
+			return false, fmt.Errorf("a Consent and its keys take more than the index's limit of %d bytes", maxItem)
 		}
+		if old, ok := olds[id]; ok {
+			if before = layOut(old); before.items[0] == after.items[0] {
+				continue
+			}
+		}
+		consents += inForce(record) - inForce(olds[id])
+		for _, item := range without(before.items, after.items) {
+			dropItems = append(dropItems, item)
+		}
+		for _, item := range without(after.items, before.items) {
+			addItems = append(addItems, item)
+		}
+		dropPointers = append(dropPointers, strings.Join(without(before.pointers, after.pointers), "")...)
+		addPointers = append(addPointers, strings.Join(without(after.pointers, before.pointers), "")...)
 	}
-	if len(args) == 0 {
-		return nil, nil
+	if len(addItems) == 0 {
+		return true, nil
 	}
-	raced, err := putScript.Run(ctx, s.client, s.index, args...).StringSlice()
-	return slices.DeleteFunc(slices.Clone(records), func(r Record) bool {
-		return !slices.Contains(raced, url.QueryEscape(r.ID))
-	}), err
+	reply, err := s.run(ctx, putScript, slices.Concat([]any{hashes, homes, dropPointers, addPointers, consents, len(dropItems)}, dropItems, addItems)...)
+	return len(reply) > 0, err
 }
 
 func (s *redisStore) Each(ctx context.Context, visit func(id string)) error {
 	for cursor := uint64(0); ; {
-		pairs, next, err := s.client.HScan(ctx, s.index[0], cursor, "c:*", 1000).Result()
+		pairs, next, err := s.client.HScan(ctx, s.index, cursor, cellPrefix+"*", 1000).Result()
 		if err != nil {
 			return err
 		}
 		for pair := range slices.Chunk(pairs, 2) {
-			record, err := decode(pair[0][2:], pair[1])
+			err := eachItem(pair[1], func(it item) bool {
+				if it.flags&flagExcerpt == 0 && it.terms[0] != formEmpty {
+					visit(strings.Clone(unpack(it.id)))
+				}
+				return false
+			})
 			if err != nil {
 				return err
-			}
-			if record.Terms != "" {
-				visit(record.ID)
 			}
 		}
 		if cursor = next; cursor == 0 {
@@ -184,21 +179,12 @@ func (s *redisStore) Each(ctx context.Context, visit func(id string)) error {
 	}
 }
 
-func (s *redisStore) Lease(ctx context.Context, holder string, ttl time.Duration) (Lease, error) {
-	reply, err := leaseScript.Run(ctx, s.client, s.index, holder, ttl.Milliseconds(), rand.Text()).StringSlice()
-	if err != nil {
-		return Lease{}, err
+func (s *redisStore) Count(ctx context.Context) (int, error) {
+	count, err := s.client.HGet(ctx, s.index, "consents").Int()
+	if errors.Is(err, redis.Nil) {
+		return 0, nil
 	}
-	at, err := strconv.ParseInt(reply[3], 10, 64)
-	return Lease{Held: reply[0] != "" && ttl > 0, Cursor: reply[1], Generation: reply[2], At: time.UnixMilli(at)}, err
-}
-
-func (s *redisStore) Advance(ctx context.Context, lease Lease, cursor string) error {
-	same, err := advanceScript.Run(ctx, s.client, s.index, lease.Generation, lease.At.UnixMilli(), cursor).Bool()
-	if err == nil && !same {
-		return ErrLost
-	}
-	return err
+	return count, err
 }
 
 func (s *redisStore) Share(ctx context.Context, name string, value []byte, ttl time.Duration) ([]byte, error) {
@@ -214,6 +200,13 @@ func (s *redisStore) Share(ctx context.Context, name string, value []byte, ttl t
 	return current, err
 }
 
+// Mark keeps 8 bytes of each name's digest, in one of 4,096 keys.
+func (s *redisStore) Mark(ctx context.Context, name string, ttl time.Duration) (bool, error) {
+	sum := sha256.Sum256([]byte(name))
+	key := fmt.Sprintf("%smarks:%03x", s.prefix, binary.BigEndian.Uint16(sum[8:])>>4)
+	return markScript.Run(ctx, s.client, []string{key}, sum[:8], ttl.Milliseconds()).Bool()
+}
+
 func (s *redisStore) Lock(ctx context.Context, names []string, holder string, ttl time.Duration) (bool, error) {
 	keys := make([]string, len(names))
 	for i, name := range names {
@@ -222,29 +215,10 @@ func (s *redisStore) Lock(ctx context.Context, names []string, holder string, tt
 	return lockScript.Run(ctx, s.client, keys, holder, ttl.Milliseconds()).Bool()
 }
 
-func (s *redisStore) Close() error { return s.client.Close() }
-
-func encode(r Record) string {
-	rest, _ := json.Marshal([]any{r.Version.Number, r.Version.Updated, r.Version.Deleted, r.Base, r.Subject, r.Named, r.Joined, r.Apart, r.Decided})
-	return r.Terms + "\n" + string(rest)
-}
-
-func decode(escapedID, value string) (Record, error) {
-	id, err := url.QueryUnescape(escapedID)
-	cut := strings.LastIndexByte(value, '\n')
-	rest := gjson.Parse(value[cut+1:]).Array()
-	if err != nil || cut < 0 || len(rest) != 9 {
-		return Record{}, errors.New("the index holds a damaged record; delete its key from Redis to rebuild it")
+func (s *redisStore) Close() error {
+	err := s.client.Close()
+	for _, sentinel := range s.sentinels {
+		err = errors.Join(err, sentinel.Close())
 	}
-	keys := func(list gjson.Result) (keys []string) {
-		for _, key := range list.Array() {
-			keys = append(keys, key.Str)
-		}
-		return keys
-	}
-	return Record{
-		ID: id, Terms: value[:cut], Version: Version{rest[0].Int(), rest[1].Int(), rest[2].Bool()},
-		Base: rest[3].Str, Subject: keys(rest[4]), Named: keys(rest[5]), Joined: keys(rest[6]),
-		Apart: keys(rest[7]), Decided: rest[8].Int(),
-	}, nil
+	return err
 }

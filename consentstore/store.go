@@ -31,18 +31,26 @@ type Store interface {
 	// Each visits the id of every Record that is in force.
 	Each(ctx context.Context, visit func(id string)) error
 
+	// Count is the number of Records that are in force.
+	Count(ctx context.Context) (int, error)
+
 	// Lease makes holder the one node that follows the FHIR server for the next
 	// ttl, unless another is. A ttl of zero gives the lease up.
 	Lease(ctx context.Context, holder string, ttl time.Duration) (Lease, error)
 
 	// Advance declares that the index holds every change made before the Lease
-	// was given, and stores the change feed's cursor.
+	// was given, and stores the change feed's cursor. A Store that has moved to
+	// another server ignores it while a node may still trust the one before.
 	Advance(ctx context.Context, lease Lease, cursor string) error
 
 	// Share stores value under name for ttl, unless the name has a value
 	// already, and returns the value that it now has. A nil value only reads,
 	// and gets nil if there is none. Nodes share short-lived state through it.
 	Share(ctx context.Context, name string, value []byte, ttl time.Duration) ([]byte, error)
+
+	// Mark reports whether a name is marked. If not, it marks it for at most ttl,
+	// unless that is zero. A mark is far smaller than a shared value.
+	Mark(ctx context.Context, name string, ttl time.Duration) (had bool, err error)
 
 	// Lock gives holder all of the names for the next ttl, or none if another
 	// holder has one of them. A ttl of zero gives up those that holder has.
@@ -70,6 +78,9 @@ type Status struct {
 	Complete bool
 	// Age is the time since the index was last known to be current.
 	Age time.Duration
+	// Generation changes whenever what was Put may have been lost. A Put holds
+	// on all nodes if the index was trusted before and after it, in one Generation.
+	Generation string
 }
 
 // Lease is the answer to a request for the lease.
