@@ -5,11 +5,13 @@ package launch
 import (
 	"context"
 	"fmt"
+	"io/fs"
 	"net/http"
 	"os"
 	"os/exec"
 	"path/filepath"
 	"runtime"
+	"strings"
 	"time"
 )
 
@@ -25,6 +27,19 @@ func Build(ctx context.Context, dir string, flags ...string) (string, error) {
 		return "", fmt.Errorf("building consentgate: %w\n%s", err, out)
 	}
 	return binary, nil
+}
+
+// DependOnSources opens the binary's source folders under root. The go command
+// cannot see what a child process reads, and would reuse a test's cached pass
+// after they changed.
+func DependOnSources(root string) error {
+	entries, err := os.ReadDir(root)
+	for _, entry := range entries {
+		if name := entry.Name(); err == nil && entry.IsDir() && name != "tests" && name != "docs" && !strings.HasPrefix(name, ".") {
+			err = filepath.WalkDir(filepath.Join(root, name), func(_ string, _ fs.DirEntry, err error) error { return err })
+		}
+	}
+	return err
 }
 
 // Command runs a program in dir, and has Caddy keep its files there too.

@@ -1,0 +1,129 @@
+package main
+
+import (
+	"fmt"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync/atomic"
+
+	"github.com/consentgate/consentgate/tests/launch"
+)
+
+// publicURL stands for a load balancer. Nothing connects to it.
+const publicURL = "http://gateway.test"
+
+// node is one gateway.
+type node struct {
+	*launch.Process
+	number         int
+	address, admin string
+	dir, binary    string
+	disk           *disk
+	links          []*relay // to Redis
+	caddyfile      func(more string) string
+	reads          atomic.Int32 // under way
+	ledger         *ledger
+}
+
+func (r *rig) addNode(store *redisGroup) (err error) {
+	n := &node{number: len(r.nodes), binary: r.binary, ledger: &r.ledger}
+	n.dir = filepath.Join(r.dir, fmt.Sprint("gateway-", n.number))
+	r.nodes = append(r.nodes, n)
+	if n.address, err = freeAddress(); err != nil {
+		return err
+	}
+	if n.admin, err = freeAddress(); err != nil {
+		return err
+	}
+	if n.disk, err = newDisk(filepath.Join(n.dir, "data")); err != nil {
+		return err
+	}
+	var redisSetting string
+	if store != nil {
+		if n.links, redisSetting, err = store.links(); err != nil {
+			return err
+		}
+	}
+	n.caddyfile = func(more string) string {
+		return launch.GlobalOptions(n.admin, "") + fmt.Sprintf(`http://%s {
+	fhir_consent %s/fhir {
+		public_url %s
+		header_up %s %d
+		%s
+		max_staleness %s
+		feed_overlap 10s
+		jwt %s {
+			audience %[3]s
+		}
+		audit {
+			file data/audit.ndjson
+			rotate_size 4MiB
+			rotate_keep 1
+			fhir_url %[9]s
+		}
+		%s
+	}
+}
+`, n.address, r.server.url(), publicURL, nodeHeader, n.number, redisSetting, r.staleness, r.issuerService.url(), r.sinkService.url(), more)
+	}
+	if err := n.configure(""); err != nil {
+		return err
+	}
+	return n.launch()
+}
+
+func (n *node) configure(more string) error {
+	return os.WriteFile(filepath.Join(n.dir, "Caddyfile"), []byte(n.caddyfile(more)), 0o600)
+}
+
+func (n *node) launch() error {
+	started, err := launch.Start(launch.Command(n.dir, n.binary, "run", "--config", "Caddyfile"))
+	if err == nil {
+		n.Process = started
+	}
+	return err
+}
+
+// start waits until the gateway listens, which is before it can decide.
+func (n *node) start() error {
+	n.checkLog()
+	if err := n.launch(); err != nil {
+		return err
+	}
+	return n.Await(launch.Answers("http://" + n.address + "/healthz"))
+}
+
+func (n *node) ready() bool { return launch.Answers("http://" + n.address + "/readyz")() }
+
+func (n *node) reload(more string) error {
+	if err := n.configure(more); err != nil {
+		return err
+	}
+	if out, err := launch.Command(n.dir, n.binary, "reload", "--config", "Caddyfile").CombinedOutput(); err != nil {
+		return fmt.Errorf("reloading gateway %d: %w: %s", n.number, err, out)
+	}
+	return nil
+}
+
+// checkLog looks for what a restart would otherwise hide.
+func (n *node) checkLog() {
+	log := n.Output()
+	for _, text := range []string{"DATA RACE", "panic", "fatal error"} {
+		if at := strings.Index(log, text); at >= 0 {
+			n.ledger.find(crashed, "the log of gateway %d has: %.3000s", n.number, log[at:])
+		}
+	}
+}
+
+func (n *node) stop() {
+	if n.Process != nil {
+		n.Kill()
+	}
+	for _, link := range n.links {
+		link.stop()
+	}
+	if n.disk != nil {
+		n.disk.remove()
+	}
+}
