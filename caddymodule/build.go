@@ -1,6 +1,7 @@
 package caddymodule
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"log/slog"
@@ -16,6 +17,7 @@ import (
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
 
+	"github.com/consentgate/consentgate/internal/buffer"
 	"github.com/consentgate/consentgate/internal/enforce"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/gateway"
@@ -25,7 +27,7 @@ import (
 
 // build makes the gateway's parts from the settings.
 func (h *handler) build(ctx caddy.Context) (err error) {
-	p := gateway.Parts{Log: logger(ctx)}
+	p := gateway.Parts{Log: logger(ctx), Observe: h.Observe, Memory: buffer.NewBudget(cmp.Or(h.MemoryBudget, gateway.DefaultMemoryBudget))}
 	if p.Server, err = h.server(ctx); err != nil {
 		return err
 	}
@@ -43,7 +45,7 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 		return err
 	}
 	p.Enforcer = enforce.New(p.Index, p.Policy, h.ReleaseUnattributed)
-	for _, add := range []func(caddy.Context, *gateway.Parts, string) error{h.addAccess, h.addServices, h.addExplain, h.addProcessors, h.addConsole} {
+	for _, add := range []func(caddy.Context, *gateway.Parts, string) error{h.addAccess, h.addServices, h.addMetrics, h.addExplain, h.addProcessors, h.addConsole} {
 		if err := add(ctx, &p, public); err != nil {
 			return err
 		}

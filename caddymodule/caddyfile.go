@@ -121,6 +121,7 @@ func (s *settings) grammar() grammar {
 		"allow_operation": s.parseOperation,
 
 		"release_unattributed": words(&s.ReleaseUnattributed),
+		"observe":              flag(&s.Observe),
 		"conceal":              flag(&s.Conceal),
 		"pinned_total":         flag(&s.PinnedTotal),
 
@@ -133,6 +134,7 @@ func (s *settings) grammar() grammar {
 
 		"max_request_size":  size(&s.MaxRequestSize),
 		"max_response_size": size(&s.MaxResponseSize),
+		"memory_budget":     size(&s.MemoryBudget),
 		"max_depth":         count(&s.MaxDepth),
 		"max_page_queries":  count(&s.MaxPageQueries),
 		"max_count":         count(&s.MaxCount),

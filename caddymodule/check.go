@@ -75,7 +75,7 @@ func (s *settings) check() error {
 	expect("max_depth", s.MaxDepth <= 10_000, "it must be 10000 or less")
 	for name, value := range map[string]int64{
 		"server_timeout": int64(s.ServerTimeout), "feed_overlap": int64(s.FeedOverlap), "sweep_interval": int64(s.SweepInterval),
-		"max_depth": int64(s.MaxDepth), "max_page_queries": int64(s.MaxPageQueries), "max_count": int64(s.MaxCount),
+		"memory_budget": s.MemoryBudget, "max_depth": int64(s.MaxDepth), "max_page_queries": int64(s.MaxPageQueries), "max_count": int64(s.MaxCount),
 	} {
 		expect(name, value >= 0, "it must be more than zero")
 	}

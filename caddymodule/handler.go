@@ -13,6 +13,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/audit"
 	"github.com/consentgate/consentgate/internal/gateway"
+	"github.com/consentgate/consentgate/internal/optout"
 )
 
 func init() {
@@ -26,6 +27,7 @@ type handler struct {
 	gateway  *gateway.Gateway
 	parts    gateway.Parts
 	jobs     []func(context.Context) // run from the configuration's start to its stop
+	people   *optout.Service
 	trail    *audit.Trail
 	storeKey *storeKey
 	active   atomic.Int64 // requests

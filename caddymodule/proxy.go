@@ -62,7 +62,12 @@ func through(proxy *reverseproxy.Handler) upstream.Proxy {
 	server := new(caddyhttp.Server)
 	nothing := caddyhttp.HandlerFunc(func(http.ResponseWriter, *http.Request) error { return nil })
 	_, hides := proxy.Transport.(*discreet)
+	// These options read the body themselves.
+	hands := hides && len(proxy.HandleResponse) == 0 && proxy.ResponseBuffers == 0
 	return func(w http.ResponseWriter, r *http.Request) error {
+		if hands {
+			r = r.WithContext(context.WithValue(r.Context(), destination{}, w))
+		}
 		for _, name := range personalHeaders {
 			if values := r.Header[name]; values != nil && hides {
 				r = r.WithContext(context.WithValue(r.Context(), hiddenHeader(name), values))
@@ -75,9 +80,12 @@ func through(proxy *reverseproxy.Handler) upstream.Proxy {
 
 // personalHeaders hold patient data. reverse_proxy logs a request's headers when
 // its answer is cut short, so these travel in the context and are put back last.
-var personalHeaders = [...]string{"If-None-Exist", "X-Provenance", "X-Security-Context"}
+var personalHeaders = [...]string{"If-None-Exist", "X-Provenance", "X-Security-Context", "X-Ms-Azurefhir-Audit-Userid"}
 
 type hiddenHeader string
+
+// destination is the key of the writer that an answer is for.
+type destination struct{}
 
 // discreet is Caddy's HTTP transport, made to keep patient data out of the log.
 type discreet struct{ reverseproxy.HTTPTransport }
@@ -101,6 +109,9 @@ func (t *discreet) RoundTrip(r *http.Request) (*http.Response, error) {
 		if cause, _, quotes := strings.Cut(err.Error(), `"`); quotes {
 			err = errors.New(strings.TrimRight(cause, ": "))
 		}
+	}
+	if w, ok := r.Context().Value(destination{}).(http.ResponseWriter); ok && err == nil && res.StatusCode != http.StatusSwitchingProtocols {
+		res.Body = upstream.Handover(w, res.Body)
 	}
 	return res, err
 }

@@ -1,25 +1,17 @@
 package caddymodule
 
 import (
-	"errors"
 	"path/filepath"
 	"slices"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
-	"github.com/prometheus/client_golang/prometheus"
 
 	"github.com/consentgate/consentgate/internal/audit"
 	"github.com/consentgate/consentgate/internal/gateway"
 	"github.com/consentgate/consentgate/internal/optout"
 	"github.com/consentgate/consentgate/internal/token"
 )
-
-// breakGlass outlives a reload, though the registry does not.
-var breakGlass = prometheus.NewCounter(prometheus.CounterOpts{
-	Name: "consentgate_break_glass_total",
-	Help: "Releases of a patient's data to a caller who declared break-glass.",
-})
 
 // addServices makes what stands beside the FHIR API: opt-outs, tokens and the audit trail.
 func (h *handler) addServices(ctx caddy.Context, p *gateway.Parts, public string) error {
@@ -33,7 +25,7 @@ func (h *handler) addServices(ctx caddy.Context, p *gateway.Parts, public string
 	if err != nil {
 		return h.wrong("optout", err)
 	}
-	p.Routes = append(p.Routes, optOuts.Routes()...)
+	h.people, p.Routes = optOuts, append(p.Routes, optOuts.Routes()...)
 	if err := h.addPartners(ctx, p, optOuts); err != nil {
 		return err
 	}
@@ -42,12 +34,6 @@ func (h *handler) addServices(ctx caddy.Context, p *gateway.Parts, public string
 			return h.wrong("token_service", err)
 		}
 	}
-
-	err = ctx.GetMetricsRegistry().Register(breakGlass)
-	if _, twice := errors.AsType[prometheus.AlreadyRegisteredError](err); err != nil && !twice {
-		return err
-	}
-	p.BreakGlass = breakGlass.Inc
 
 	settings := h.Audit
 	if settings.FHIRToken, err = secret(settings.FHIRToken); err == nil {

@@ -58,6 +58,8 @@ type settings struct {
 
 	// ReleaseUnattributed are the types that pass when no patient is found for them.
 	ReleaseUnattributed []string `json:"release_unattributed,omitempty"`
+	// Observe withholds nothing for Consents' sake, and records what would have been.
+	Observe bool `json:"observe,omitempty"`
 	// Conceal makes withheld reads look like missing ones.
 	Conceal bool `json:"conceal,omitempty"`
 	// PinnedTotal keeps the server's total on searches pinned to wholly released patients.
@@ -80,6 +82,8 @@ type settings struct {
 	MaxRequestSize int64 `json:"max_request_size,omitempty"`
 	// MaxResponseSize bounds a response that is held in memory. Default: 256 MiB.
 	MaxResponseSize int64 `json:"max_response_size,omitempty"`
+	// MemoryBudget bounds what all requests hold together. Default: 1 GiB.
+	MemoryBudget int64 `json:"memory_budget,omitempty"`
 	// MaxDepth bounds the nesting of JSON. Default: 200.
 	MaxDepth int `json:"max_depth,omitempty"`
 	// MaxPageQueries is how many of the server's pages go into one page. Default: 200.

@@ -40,7 +40,12 @@ type Patient struct {
 	// Released is what was read or written, and Withheld what was refused, as
 	// Type/id. A patient with both gets an event for each.
 	Released, Withheld []string
-	Consents           []string // the ids of those that decided
-	Reason             string
-	BreakGlass         bool
+	// Waived is the part of Released that left only through the Waiver, which
+	// is "observe" or "fail-open". Reason then says what spoke against it.
+	Waived      []string
+	Waiver      string
+	Consents    []string // the ids of those that decided
+	Reason      string
+	SiteReasons []string // in the words of the site's rules
+	BreakGlass  bool
 }

@@ -98,6 +98,9 @@ func (e *encoder) activity(p *Patient) {
 	if p.BreakGlass {
 		t.raw(ownCodes + `break-glass"},`)
 	}
+	if len(p.Waived) > 0 {
+		t.wrap(ownCodes, p.Waiver, `"},`)
+	}
 	t.end(subtypes, `]`)
 	if e.succeeded() {
 		e.outcome(true, "", p.BreakGlass)
@@ -173,14 +176,18 @@ func (e *encoder) decision(p *Patient, permitted bool) {
 		t.detail("request-id", a.RequestID)
 		t.detail("request", string(e.requestFor(p)))
 	}
-	for _, key := range p.Withheld {
+	e.resourceDetails(p, "withheld", p.Withheld)
+	e.endDetails(p)
+	t.raw("]}\n")
+}
+
+func (e *encoder) resourceDetails(p *Patient, name string, keys []string) {
+	for _, key := range keys {
 		if e.isOtherPatient(p, key) {
 			key = otherPatient
 		}
-		t.detail("withheld", key)
+		e.out.detail(name, key)
 	}
-	e.endDetails(p)
-	t.raw("]}\n")
 }
 
 // eventStart opens every event. Sinks find the id after it.
@@ -223,6 +230,7 @@ func (e *encoder) outcome(success bool, description string, brokeGlass bool) {
 func (e *encoder) transaction(p *Patient) {
 	e.out.requestID(e.access.RequestID)
 	e.out.raw(`,"detail":[`)
+	e.resourceDetails(p, "waived", p.Waived)
 	e.endDetails(p)
 }
 
@@ -230,6 +238,9 @@ func (e *encoder) transaction(p *Patient) {
 func (e *encoder) endDetails(p *Patient) {
 	t, a := &e.out, e.access
 	t.detail("reason", cmp.Or(p.Reason, a.Reason))
+	for _, reason := range p.SiteReasons {
+		t.detail("site-reason", reason)
+	}
 	t.detail("policy-revision", a.Revision)
 	t.raw(`{"type":"status","valueString":"`)
 	*t = strconv.AppendInt(*t, int64(a.Status), 10)

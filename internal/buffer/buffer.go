@@ -1,4 +1,5 @@
-// Package buffer reuses the byte slices that hold responses.
+// Package buffer reuses the byte slices that hold responses, and bounds how
+// much all requests hold together.
 package buffer
 
 import (
@@ -6,31 +7,40 @@ import (
 	"sync"
 )
 
-// Slices are pooled by powers of two. Larger ones are rare, and are sized to fit.
+// Slices are pooled in four sizes for each power of two, so that none is more
+// than a quarter too large. Larger ones are rare, and are sized to fit.
 const (
-	minClass = 12 // 4 KiB
-	maxClass = 23 // 8 MiB
+	smallest = 4 << 10
+	largest  = 8 << 20
 )
 
-var pools [maxClass + 1]sync.Pool
+var pools [4 * 24]sync.Pool
+
+// class is the largest pooled size that is at most n, and the index of its pool.
+func class(n int) (size, index int) {
+	shift := bits.Len(uint(n)) - 3
+	return n >> shift << shift, 4*shift + n>>shift
+}
 
 // Get returns an empty slice with room for n bytes.
 func Get(n int) []byte {
-	class := max(bits.Len(uint(max(n, 1)-1)), minClass)
-	if class > maxClass {
+	if n > largest {
 		return make([]byte, 0, n)
 	}
-	if b, ok := pools[class].Get().(*[]byte); ok {
+	n = max(n, smallest)
+	size, index := class(n + 1<<(bits.Len(uint(n))-3) - 1)
+	if b, ok := pools[index].Get().(*[]byte); ok {
 		return *b
 	}
-	return make([]byte, 0, 1<<class)
+	return make([]byte, 0, size)
 }
 
 // Put gives a slice back. Nothing may use it afterwards.
 func Put(b []byte) {
-	if class := bits.Len(uint(cap(b))) - 1; class >= minClass && class <= maxClass {
+	if cap(b) >= smallest && cap(b) <= largest {
+		_, index := class(cap(b))
 		b = b[:0]
-		pools[class].Put(&b)
+		pools[index].Put(&b)
 	}
 }
 

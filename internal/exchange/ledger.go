@@ -39,6 +39,7 @@ func (e *Exchange) entry(key string, decision *policy.Decision) *audit.Patient {
 	patient := audit.Patient{Key: strings.Clone(key)}
 	if decision != nil {
 		patient.Consents, patient.Reason, patient.BreakGlass = decision.Consents, decision.Reason, decision.BreakGlass
+		patient.SiteReasons = decision.SiteReasons
 	}
 	if l.patients = append(l.patients, patient); l.places != nil {
 		l.places[patient.Key] = len(l.patients) - 1

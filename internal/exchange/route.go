@@ -17,6 +17,8 @@ type Route struct {
 	// Audit is the kind of event that a call leaves, unless it says otherwise with
 	// Call.Audit. A Public route without one leaves none.
 	Audit string
+	// Changes is set for a Route that changes something though its method is GET.
+	Changes bool
 	// Fault, if set, puts errors in the form that the Route's clients expect.
 	Fault func(error) *Answer
 	// MaxBody lowers the limit on the request's size, if it is not zero.

@@ -96,16 +96,15 @@ func TestWhenNothingCanBeRecordedNothingIsReleasedAndNoEventIsLost(t *testing.T)
 }
 
 func TestBreakGlassOpensWhatAConsentOpensToItAndIsCountedAndAudited(t *testing.T) {
-	var uses atomic.Int32
-	s := newSite(t, func(o *gatewaytest.Options, _ *sample.Options) { o.BreakGlass = func() { uses.Add(1) } })
+	s := newSite(t)
 	btg := map[string]any{"system": "http://terminology.hl7.org/CodeSystem/v3-ActReason", "code": "BTG"}
 	s.recorder.Put(consent("c", "in", `{"type":"deny","provision":[{"type":"permit","purpose":[{"system":"http://terminology.hl7.org/CodeSystem/v3-ActReason","code":"BTG"}]}]}`))
 	urgent := s.With(map[string]any{"roles": keys("Reader"), "extensions": map[string]any{"ihe_iua": map[string]any{"purpose_of_use": []any{btg}}}})
 	s.reader.Get("Observation/open").Want(403)
 	urgent.Get("Observation/hidden").Want(403)
-	equal(t, uses.Load(), 0)
+	equal(t, s.Metric("break_glass_total"), 0)
 	urgent.Get("Observation/open").Want(200)
-	equal(t, uses.Load(), 1)
+	equal(t, s.Metric("break_glass_total"), 1)
 	events := s.Events()
 	for _, text := range []string{`"BTG"`, "Consent/c", "Patient/in", "Observation/open"} {
 		if last := events[len(events)-1].Raw; !strings.Contains(last, text) {

@@ -2,6 +2,8 @@ package gateway
 
 import (
 	"bytes"
+	"cmp"
+	"errors"
 	"io"
 	"net/http"
 	"strings"
@@ -9,6 +11,7 @@ import (
 	"github.com/klauspost/compress/gzip"
 
 	"github.com/consentgate/consentgate/internal/fhir"
+	"github.com/consentgate/consentgate/internal/upstream"
 )
 
 // readBody reads and decompresses a request's body. The limit holds for both sizes.
@@ -33,12 +36,29 @@ func readBody(r *http.Request, limit int64) ([]byte, error) {
 		return nil, fhir.Refuse(http.StatusUnsupportedMediaType, "content-encoding", "The Content-Encoding %q is not supported; gzip is.", encoding)
 	}
 	var body bytes.Buffer
-	n, err := body.ReadFrom(plain)
+	n, err := body.ReadFrom(budgeted{plain, r})
 	if n > limit || sent.N == 0 {
 		return nil, tooLarge()
+	}
+	if refusal, busy := errors.AsType[*fhir.Refusal](err); busy {
+		return nil, refusal
 	}
 	if err != nil {
 		return nil, fhir.Invalid("body-invalid", "The body is damaged or cut short.")
 	}
 	return body.Bytes(), nil
+}
+
+// budgeted takes memory as the bytes come, so that announcing a large body holds none.
+type budgeted struct {
+	io.Reader
+	of *http.Request
+}
+
+func (b budgeted) Read(p []byte) (int, error) {
+	n, err := b.Reader.Read(p)
+	if ctx := b.of.Context(); n > 0 {
+		err = cmp.Or(upstream.TabOf(ctx).Hold(ctx, int64(n)), err)
+	}
+	return n, err
 }

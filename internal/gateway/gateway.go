@@ -6,19 +6,18 @@ import (
 	"cmp"
 	"context"
 	"log/slog"
-	"net"
 	"net/http"
 	"strings"
 	"time"
 
 	"github.com/consentgate/consentgate/consentstore"
-	"github.com/consentgate/consentgate/internal/audit"
+	"github.com/consentgate/consentgate/internal/buffer"
 	"github.com/consentgate/consentgate/internal/bulk"
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/enforce"
 	"github.com/consentgate/consentgate/internal/exchange"
-	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/indexer"
+	"github.com/consentgate/consentgate/internal/metrics"
 	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/rewrite"
 	"github.com/consentgate/consentgate/internal/seal"
@@ -38,8 +37,12 @@ type Parts struct {
 	// Partners, if set, recognises client certificates. It returns nil for one that is no partner's.
 	Partners func(*http.Request) (*caller.Caller, error)
 	Trail    Trail
-	// BreakGlass, if set, is called for each patient whose data is released for that purpose.
-	BreakGlass func()
+	// Sealer, Meter and Memory are optional.
+	Sealer *seal.Sealer
+	Meter  *metrics.Meter
+	Memory *buffer.Budget
+	// Observe says that the Enforcer withholds nothing for Consents' sake.
+	Observe    bool
 	Routes     []exchange.Route
 	Log        *slog.Logger
 	Admission  Admission
@@ -75,14 +78,19 @@ type Gateway struct {
 	routes   *router
 	metadata metadata
 	recorder recorder
+	record   exchange.Recorder
 }
+
+// DefaultMemoryBudget is in bytes.
+const DefaultMemoryBudget = 1 << 30
 
 // New puts a Gateway together. It decides nothing until the Index runs.
 func New(p Parts, s Settings) *Gateway {
 	p.Log = cmp.Or(p.Log, slog.New(slog.DiscardHandler))
 	s.BasePath = BasePath(s.BasePath)
 	s.MaxRequestSize = cmp.Or(s.MaxRequestSize, 64<<20)
-	sealer := seal.New(p.Store)
+	p.Memory = cmp.Or(p.Memory, buffer.NewBudget(DefaultMemoryBudget))
+	sealer := cmp.Or(p.Sealer, seal.New(p.Store))
 	searcher := &search.Searcher{
 		Sealer: sealer, MaxPageQueries: cmp.Or(s.MaxPageQueries, 200), MaxCount: cmp.Or(s.MaxCount, 10_000), PinnedTotal: s.PinnedTotal,
 	}
@@ -93,9 +101,9 @@ func New(p Parts, s Settings) *Gateway {
 		writer:   &write.Writer{Index: p.Index, Searcher: searcher, Reserved: s.RecorderTypes, Profile: s.ConsentProfile},
 		exporter: &bulk.Exporter{Sealer: sealer, Storage: &http.Client{Transport: storage}},
 		rewriter: rewrite.New(p.Server.Bases()),
-		recorder: recorder{trail: p.Trail, breakGlass: p.BreakGlass, announce: s.AuditBeforeWrites},
+		recorder: recorder{trail: p.Trail, meter: p.Meter, announce: s.AuditBeforeWrites},
 	}
-	g.routes = g.newRoutes()
+	g.routes, g.record = g.newRoutes(), g.recorder.record
 	return g
 }
 
@@ -108,6 +116,9 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	if g.cors(w, r) {
 		return
 	}
+	tab := &upstream.Tab{RequestID: identify(w, r), Memory: buffer.Share{Budget: g.parts.Memory}}
+	defer tab.Memory.Close()
+	r = r.WithContext(tab.Context(r.Context()))
 	path, isFHIR := strings.CutPrefix(r.URL.EscapedPath(), g.settings.BasePath)
 	if isFHIR = isFHIR && (path == "" || path[0] == '/'); !isFHIR || g.isRoute(r, path) {
 		g.routes.ServeHTTP(w, r)
@@ -116,67 +127,4 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	g.serve(w, r, func(ctx context.Context, e *exchange.Exchange, out *reply) (*exchange.Answer, error) {
 		return g.pipeline(ctx, e, r, path, out)
 	})
-}
-
-type handler func(context.Context, *exchange.Exchange, *reply) (*exchange.Answer, error)
-
-// serve runs a handler, and sends its answer or its error.
-func (g *Gateway) serve(w http.ResponseWriter, r *http.Request, handle handler) {
-	e := &exchange.Exchange{Server: g.parts.Server, Conceal: g.settings.Conceal, Recorder: g.recorder.record, Processing: g.parts.Processing}
-	out := &reply{w: w, r: r, rewriter: g.rewriter, fault: exchange.AnswerTo}
-	origin, err := g.origin(r)
-	e.Public = origin + g.settings.BasePath
-	e.Bases, out.public = append(g.parts.Server.Bases(), e.Public), e.Public
-	e.Access = audit.Access{
-		Kind: "operation", ClientAddress: r.RemoteAddr, RequestID: r.Header.Get("X-Request-Id"), Gateway: e.Public,
-		Request: r.Method + " " + origin + r.RequestURI, Revision: g.parts.Policy.Revision(),
-	}
-
-	var answer *exchange.Answer
-	if err == nil {
-		answer, err = handle(r.Context(), e, out)
-	}
-	if err == nil {
-		err = out.send(answer)
-	}
-	if err != nil {
-		g.report(r.Context(), err)
-		if out.started {
-			panic(http.ErrAbortHandler) // or the client would take a part for the whole
-		}
-		_ = out.send(out.fault(err)) // it fails only if the client has gone
-	}
-	e.Release()
-}
-
-// report logs a Refusal's reason and cause, and never its message, which may quote the request.
-func (g *Gateway) report(ctx context.Context, err error) {
-	if ctx.Err() != nil || exchange.Status(err) != 0 {
-		return
-	}
-	r, level := fhir.AsRefusal(err), slog.LevelDebug
-	attrs := []any{"status", r.Status, "reason", r.Reason, "cause", r.Cause}
-	if r.Status >= http.StatusInternalServerError {
-		level, attrs = slog.LevelError, append(attrs, "message", r.Message)
-	}
-	g.parts.Log.Log(ctx, level, "refused a request", attrs...)
-}
-
-// origin is the gateway's URL without a path.
-func (g *Gateway) origin(r *http.Request) (string, error) {
-	if g.settings.PublicURL != "" {
-		return g.settings.PublicURL, nil
-	}
-	host := r.Host
-	if local, ok := r.Context().Value(http.LocalAddrContextKey).(net.Addr); ok && host == "" {
-		host = local.String()
-	}
-	// The host goes into JSON as it is.
-	if strings.ContainsFunc(host, func(c rune) bool { return !fhir.ValidID("a"+string(c)) && !strings.ContainsRune(":[]", c) }) {
-		return "", fhir.Invalid("host-invalid", "The Host header is not a host name.")
-	}
-	if r.TLS != nil {
-		return "https://" + host, nil
-	}
-	return "http://" + host, nil
 }

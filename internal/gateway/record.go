@@ -8,6 +8,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/audit"
 	"github.com/consentgate/consentgate/internal/exchange"
+	"github.com/consentgate/consentgate/internal/metrics"
 )
 
 // Trail is where Accesses are recorded.
@@ -18,9 +19,9 @@ type Trail interface {
 // recorder keeps the events of changes that were made just as the trail failed.
 // Until those are on record, no further change is let in, so they are few.
 type recorder struct {
-	trail      Trail
-	breakGlass func()
-	announce   bool
+	trail    Trail
+	meter    *metrics.Meter
+	announce bool
 
 	mu      sync.Mutex
 	pending []audit.Access
@@ -38,10 +39,8 @@ func (r *recorder) record(ctx context.Context, access *audit.Access, done bool) 
 		r.pending = append(r.pending, *access)
 		r.behind.Store(true)
 	}
-	for _, patient := range access.Patients {
-		if err == nil && patient.BreakGlass && len(patient.Released) > 0 && r.breakGlass != nil {
-			r.breakGlass()
-		}
+	if err == nil {
+		r.meter.Recorded(access)
 	}
 	return err
 }

@@ -40,7 +40,7 @@ var ownHeader = http.Header{"Cache-Control": {"no-cache"}, "Prefer": {"handling=
 // get runs one of the gateway's own queries, and waits out throttling.
 func (s *Server) get(ctx context.Context, target string) (*Response, error) {
 	for attempt := 1; ; attempt++ {
-		res, err := s.Do(ctx, Request{URL: target, Header: ownHeader})
+		res, err := s.do(ctx, Request{URL: target, Header: ownHeader}, nil)
 		if err != nil || res.Status != http.StatusTooManyRequests || attempt == 4 {
 			return res, err
 		}

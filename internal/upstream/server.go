@@ -43,6 +43,9 @@ type Options struct {
 
 // Server is one FHIR server.
 type Server struct {
+	// Around, if set before the first request, sends each request that is not a GET.
+	Around func(ctx context.Context, req Request, send func(context.Context, Request) (*Response, error)) (*Response, error)
+
 	options Options
 	base    *url.URL
 	bases   fhir.Bases

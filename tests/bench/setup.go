@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/consentgate/consentgate/internal/sample/issuer"
 	"github.com/consentgate/consentgate/tests/launch"
@@ -86,12 +87,18 @@ func (b *bench) setUp(ctx context.Context) (err error) {
 	return err
 }
 
+var given sync.Map
+
 func freeAddress() (string, error) {
 	l, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		return "", err
 	}
 	defer l.Close()
+	// Caddy would share a port that came twice, without a word.
+	if _, again := given.LoadOrStore(l.Addr().String(), true); again {
+		return freeAddress()
+	}
 	return l.Addr().String(), nil
 }
 

@@ -54,6 +54,7 @@ func (c *Client) Do(method, target, body string, headers ...string) *Response {
 	if c.Token != "" {
 		r.Header.Set("Authorization", "Bearer "+c.Token)
 	}
+	r.Header.Set("X-Request-Id", "test") // so that two answers can be compared whole
 	if body != "" {
 		r.Header.Set("Content-Type", "application/fhir+json")
 	}

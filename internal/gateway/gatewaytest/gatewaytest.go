@@ -28,6 +28,7 @@ import (
 	"github.com/consentgate/consentgate/internal/gateway"
 	"github.com/consentgate/consentgate/internal/indexer"
 	"github.com/consentgate/consentgate/internal/label"
+	"github.com/consentgate/consentgate/internal/metrics"
 	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/sample/issuer"
 	"github.com/consentgate/consentgate/internal/upstream"
@@ -53,9 +54,8 @@ type Options struct {
 	Policy   policy.Options
 	Settings gateway.Settings
 	// Trail takes the place of the audit file.
-	Trail      gateway.Trail
-	BreakGlass func()
-	Partners   func(*http.Request) (*caller.Caller, error)
+	Trail    gateway.Trail
+	Partners func(*http.Request) (*caller.Caller, error)
 	// ReleaseUnattributed is the setting of that name.
 	ReleaseUnattributed []string
 	// Routes makes the services beside the FHIR API. It runs before the index does.
@@ -94,7 +94,7 @@ func must[T any](t testing.TB, get func() (T, error)) T {
 func Start(t testing.TB, o Options) *Gateway {
 	t.Helper()
 	auditFile := filepath.Join(t.TempDir(), "audit.ndjson")
-	p := gateway.Parts{Store: o.Store, Log: o.Index.Log, BreakGlass: o.BreakGlass, Partners: o.Partners}
+	p := gateway.Parts{Store: o.Store, Log: o.Index.Log, Meter: metrics.New(), Partners: o.Partners}
 	if p.Trail = o.Trail; p.Trail == nil {
 		trail := must(t, func() (*audit.Trail, error) {
 			return audit.Open(audit.Settings{File: auditFile}, t.TempDir(), slog.New(slog.DiscardHandler))
@@ -135,7 +135,7 @@ func Start(t testing.TB, o Options) *Gateway {
 			stop()
 			running.Wait()
 		})
-		Eventually(t, "the index is ready", func() bool { return p.Index.Ready(ctx) == nil })
+		Eventually(t, "the index is ready", func() bool { return p.Index.Trusted(ctx) == nil })
 	}
 	return g
 }

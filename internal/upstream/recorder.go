@@ -1,0 +1,118 @@
+package upstream
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"io"
+	"net/http"
+	"strconv"
+
+	"github.com/consentgate/consentgate/internal/buffer"
+	"github.com/consentgate/consentgate/internal/fhir"
+)
+
+// head is the part of a ResponseWriter that takes the status and headers. The
+// writers built on it share nothing with the client's, and can be neither
+// unwrapped nor hijacked.
+type head struct {
+	live, sent http.Header
+	status     int
+}
+
+func (h *head) Header() http.Header { return h.live }
+
+// settle reports whether status is the first final one. Later changes to the
+// header map are trailers, and are dropped.
+func (h *head) settle(status int) bool {
+	if h.status != 0 || status < http.StatusOK {
+		return false
+	}
+	h.status, h.sent, h.live = status, h.live, http.Header{}
+	return true
+}
+
+// Flush is here because proxies treat a writer without it as a fault.
+func (h *head) Flush() {}
+
+// recorder holds an answer, within the limit for one and the budget for all.
+type recorder struct {
+	head
+	ctx                   context.Context
+	tab                   *Tab
+	body                  []byte
+	limit, declared, held int64
+	err                   error
+}
+
+func (w *recorder) WriteHeader(status int) {
+	if !w.settle(status) {
+		return
+	}
+	if n, err := strconv.ParseInt(w.sent.Get("Content-Length"), 10, 64); err == nil && n > 0 {
+		w.declared = n
+		if w.hold(n) == nil {
+			w.body = buffer.Get(int(n) + 1) // a read needs room to find the end
+		}
+	}
+}
+
+// hold lets the body grow to size.
+func (w *recorder) hold(size int64) error {
+	switch {
+	case w.err != nil:
+	case size > w.limit:
+		w.err = fhir.BadAnswer("it is larger than max_response_size, %d bytes", w.limit).Typed("too-long")
+	case size > w.held:
+		if w.err = w.tab.Hold(w.ctx, size-w.held); w.err == nil {
+			w.held = size
+		}
+	}
+	return w.err
+}
+
+func (w *recorder) Write(p []byte) (int, error) {
+	w.WriteHeader(http.StatusOK)
+	if err := w.hold(int64(len(w.body) + len(p))); err != nil {
+		return 0, err
+	}
+	w.body = append(buffer.Grow(w.body, len(p)), p...)
+	return len(p), nil
+}
+
+// Handover returns the body that a Proxy should copy to w. If w holds answers
+// in memory, the first Read after its header puts the whole body there, in reads
+// as large as the socket gives and without a copy.
+func Handover(w http.ResponseWriter, body io.ReadCloser) io.ReadCloser {
+	if w, ok := w.(*recorder); ok {
+		return &handover{body, w}
+	}
+	return body
+}
+
+type handover struct {
+	io.ReadCloser
+	to *recorder
+}
+
+func (h *handover) Read(p []byte) (int, error) {
+	if h.to.status == 0 {
+		return h.ReadCloser.Read(p)
+	}
+	return 0, cmp.Or(h.to.fill(h.ReadCloser), io.EOF)
+}
+
+func (w *recorder) fill(r io.Reader) error {
+	for w.err == nil {
+		w.body = buffer.Grow(w.body, 1)
+		n, err := r.Read(w.body[len(w.body):cap(w.body)])
+		w.body = w.body[:len(w.body)+n]
+		if w.hold(int64(len(w.body))) == nil && err != nil {
+			if errors.Is(err, io.EOF) {
+				err = nil
+			}
+			return err
+		}
+	}
+	return w.err
+}
