@@ -3,6 +3,7 @@ package policy
 
 import (
 	"cmp"
+	"context"
 	"fmt"
 	"slices"
 	"strings"
@@ -28,6 +29,8 @@ type Options struct {
 	Zone *time.Location
 	// Dir holds the site's own policies, if it has any.
 	Dir string
+	// Bundle takes the place of Dir.
+	Bundle *Bundle
 	// DenyUnknownActors lets a deny for named actors catch a caller with none.
 	DenyUnknownActors bool
 	// ExclusivePermits makes every root permit replace the implicit policy.
@@ -47,9 +50,11 @@ type Engine struct {
 	site     terms.Site
 	judge    residual.Judge
 	current  atomic.Pointer[revision]
+	source   *source // nil in an Engine from Current
 }
 
 // New compiles the policies. An error in one names its file and line.
+// A bundle at a URL is not fetched until Start.
 func New(o Options) (*Engine, error) {
 	settings, err := o.settings()
 	if err != nil {
@@ -60,19 +65,33 @@ func New(o Options) (*Engine, error) {
 		options: o, settings: settings,
 		site: terms.Site{Zone: zone, Bases: o.Bases}, judge: residual.Judge{Zone: zone, Labels: o.Labels},
 	}
-	sources, err := load(o.Dir, false)
-	if err != nil {
+	if e.source, err = newSource(o); err != nil {
 		return nil, err
 	}
-	if err := e.use(sources); err != nil {
+	if o.Bundle.remote() {
+		// Settings can be wrong whatever the bundle holds, and that is known without it.
+		_, err = e.compile(builtInFiles())
+	} else {
+		err = e.Start(context.Background())
+	}
+	if err != nil {
 		return nil, err
 	}
 	return e, nil
 }
 
+// revision is the one to decide by. A request that comes before a bundle has been fetched waits for it.
+func (e *Engine) revision() *revision {
+	if r := e.current.Load(); r != nil {
+		return r
+	}
+	_ = e.Start(context.Background()) // it leaves a revision that refuses
+	return e.current.Load()
+}
+
 // Current is an Engine that keeps today's revision through any reload. A request
 // takes one at its start, so that one revision makes all of its decisions.
-func (e *Engine) Current() *Engine { return e.current.Load().pinned }
+func (e *Engine) Current() *Engine { return e.revision().pinned }
 
 func (o Options) implicit() string { return cmp.Or(strings.TrimSpace(o.Implicit), "all-normal") }
 
@@ -115,14 +134,20 @@ func canonical(token string) string {
 }
 
 // Revision identifies the policies and the settings that they run under.
-func (e *Engine) Revision() string { return e.current.Load().id }
+func (e *Engine) Revision() string { return e.revision().id }
 
 // ImplicitPolicy is PCF's canonical URI for the site's implicit policy.
 func (e *Engine) ImplicitPolicy() string {
 	return "https://profiles.ihe.net/ITI/PCF/Policy-" + e.options.implicit()
 }
 
+// ReadsPatient reports whether decisions can depend on who the patient is, and on their Patient resource.
+func (e *Engine) ReadsPatient() (key, resource bool) {
+	reads := e.revision().reads
+	return reads.patient, reads.record
+}
+
 // NeedsActors reports whether a decision on these Consents can depend on the caller's actors.
 func (e *Engine) NeedsActors(consents []consentstore.Consent) bool {
-	return e.current.Load().siteFiles || slices.ContainsFunc(consents, func(c consentstore.Consent) bool { return terms.NamesActor(c.Terms) })
+	return e.revision().reads.actors || slices.ContainsFunc(consents, func(c consentstore.Consent) bool { return terms.NamesActor(c.Terms) })
 }

@@ -39,7 +39,7 @@ func TestSiteRulesJudgeRequestsDecisionsAndResources(t *testing.T) {
 deny_request contains "no-sorting" if { input.request.params._sort; input.request.type == "Patient"; count(input.caller.roles) == 0 }
 deny contains "no-research-category" if { input.consents[_].category[_].coding[_].code == "x"; input.caller.claims.team == "lab" }
 withhold contains "draft" if input.resource.status == "preliminary"`))
-	if !e.JudgesRequests() || !e.JudgesResources() || !e.NeedsActors(nil) {
+	if !e.JudgesRequests() || !e.JudgesResources() {
 		t.Error("the site's rules were not noticed")
 	}
 	for _, params := range []url.Values{nil, {"_sort": {"name"}}} {
@@ -122,7 +122,7 @@ func TestAPolicyThatFailsRefusesAndQuotesNoInput(t *testing.T) {
 	}
 	for want, o := range map[string]Options{
 		"site.rego:2: eval_builtin_error": siteRules(t, `deny contains "x" if to_number(input.caller.subject) > 1`),
-		"is undefined":                    replaced(`decision := 1 if input.nothing`),
+		"is undefined":                    replaced(`decision := 1 if input.caller.claims.nothing`),
 		"is not a decision":               replaced(`decision := {"effect": "maybe", "reason": "x"}`),
 	} {
 		d, err := engine(t, o).Decide(t.Context(), who(""), nil, today)

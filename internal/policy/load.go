@@ -3,6 +3,7 @@ package policy
 import (
 	"crypto/sha256"
 	"encoding/hex"
+	"errors"
 	"fmt"
 	"io/fs"
 	"maps"
@@ -11,14 +12,20 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-
-	"github.com/open-policy-agent/opa/v1/ast"
+	"sync"
 
 	"github.com/consentgate/consentgate/internal/textfile"
 	"github.com/consentgate/consentgate/policies"
 )
 
-// A file is one Rego module, under the name that errors give it.
+// Limits on a site's policies, which are read again several times a second.
+const (
+	maxBytes   = 16 << 20
+	maxEntries = 10_000
+	maxFolders = 16 // one inside the other; a loop of links ends here
+)
+
+// A file is one Rego module or data file, under the name that errors give it.
 type file struct {
 	name, text string
 	site       bool
@@ -27,79 +34,116 @@ type file struct {
 // files are keyed by their path below the policies' root.
 type files map[string]file
 
-// load lays the Rego files of dir, if there is one, over the built-in ones.
-func load(dir string, withTests bool) (files, error) {
-	all := files{}
-	if err := all.add(policies.Files, "", withTests); err != nil || dir == "" {
-		return all, err
+var embedded = sync.OnceValue(func() files {
+	r := reader{root: policies.Files, into: files{}, tests: true}
+	if err := r.folder("consentgate"); err != nil {
+		panic(err) // they are part of the binary
 	}
-	if err := all.add(os.DirFS(dir), dir, withTests); err != nil {
+	return r.into
+})
+
+// builtInFiles are the built-in policies and their tests.
+func builtInFiles() files { return maps.Clone(embedded()) }
+
+// load lays the files of dir, if there is one, over the built-in ones.
+func load(dir string, withTests bool) (files, error) {
+	r := reader{root: os.DirFS(dir), dir: dir, into: builtInFiles(), tests: withTests}
+	if dir == "" {
+		return r.into, nil
+	}
+	info, err := os.Stat(dir)
+	if err == nil && !info.IsDir() {
+		err = errors.New("it is not a folder")
+	} else if err == nil {
+		err = r.folder(".")
+	}
+	if err != nil {
 		return nil, fmt.Errorf("policy_dir %s: %w", dir, err)
 	}
-	return all, nil
+	return r.into, nil
 }
 
-func (f files) add(root fs.FS, dir string, withTests bool) error {
-	return fs.WalkDir(root, ".", func(name string, entry fs.DirEntry, err error) error {
-		if err != nil {
-			return err
-		}
-		// Editors keep their copies in hidden files, and Kubernetes mounts a second copy in a hidden folder.
-		if name != "." && strings.HasPrefix(entry.Name(), ".") {
-			if entry.IsDir() {
-				return fs.SkipDir
-			}
-			return nil
-		}
-		if entry.Type()&fs.ModeSymlink != 0 {
-			if target, err := fs.Stat(root, name); err == nil && target.IsDir() {
-				return fmt.Errorf("%s is a link to a folder, whose rules would be missed", name)
-			}
-		}
-		if entry.IsDir() || !strings.EqualFold(path.Ext(name), ".rego") || !withTests && strings.HasSuffix(name, "_test.rego") {
-			return nil
-		}
-		data, err := fs.ReadFile(root, name)
-		if err != nil {
-			return err
-		}
-		f[name] = file{filepath.Join(dir, name), strings.ReplaceAll(string(textfile.Decode(data)), "\r\n", "\n"), dir != ""}
-		return nil
-	})
+type reader struct {
+	root    fs.FS
+	dir     string
+	into    files
+	tests   bool
+	bytes   int64
+	entries int
 }
 
-func (f files) parse() (map[string]*ast.Module, error) {
-	modules := map[string]*ast.Module{}
-	for _, key := range slices.Sorted(maps.Keys(f)) {
-		module, err := ast.ParseModuleWithOpts(f[key].name, f[key].text, ast.ParserOptions{RegoVersion: ast.RegoV1})
-		if err != nil {
-			return nil, err
-		}
-		modules[f[key].name] = module
+// folder follows links, since a Kubernetes ConfigMap is made of them.
+func (r *reader) folder(folder string) error {
+	entries, err := fs.ReadDir(r.root, folder)
+	if err != nil {
+		return err
 	}
-	return modules, nil
+	if r.entries += len(entries); r.entries > maxEntries || strings.Count(folder, "/") >= maxFolders {
+		return fmt.Errorf("%s is past the limit of %d files in %d levels of folders", folder, maxEntries, maxFolders)
+	}
+	for _, entry := range entries {
+		// Editors keep their copies in hidden files, and Kubernetes mounts a second copy in a hidden folder.
+		if !strings.HasPrefix(entry.Name(), ".") {
+			if err := r.entry(path.Join(folder, entry.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
 }
 
-func (f files) fromSite() bool {
-	return slices.ContainsFunc(slices.Collect(maps.Values(f)), func(one file) bool { return one.site })
+func (r *reader) entry(name string) error {
+	info, err := fs.Stat(r.root, name)
+	switch {
+	case err != nil:
+		return err
+	case info.IsDir():
+		return r.folder(name)
+	case !isRego(name) && !isData(name) || isTest(name) && !r.tests:
+		return nil
+	case !info.Mode().IsRegular():
+		return fmt.Errorf("%s is not a plain file", name)
+	}
+	if r.bytes += info.Size(); r.bytes > maxBytes {
+		return fmt.Errorf("%s takes the policies past the limit of %d MiB", name, maxBytes>>20)
+	}
+	saved, err := fs.ReadFile(r.root, name)
+	r.into[name] = file{filepath.Join(r.dir, name), clean(saved), r.dir != ""}
+	return err
 }
 
-// revision changes with the text of any policy, and with the settings.
+func clean(saved []byte) string {
+	return strings.ReplaceAll(string(textfile.Decode(saved)), "\r\n", "\n")
+}
+
+func isRego(name string) bool { return strings.EqualFold(path.Ext(name), ".rego") }
+
+func isTest(name string) bool { return strings.HasSuffix(name, "_test.rego") }
+
+func isData(name string) bool {
+	return slices.Contains([]string{".json", ".yaml", ".yml"}, strings.ToLower(path.Ext(name)))
+}
+
+func (f files) paths() []string { return slices.Sorted(maps.Keys(f)) }
+
+// fromSite counts the site's files.
+func (f files) fromSite() (n int) {
+	for _, one := range f {
+		if one.site {
+			n++
+		}
+	}
+	return n
+}
+
+// revision changes with the text of any policy or data file, and with the settings.
 func (f files) revision(settings string) string {
 	hash := sha256.New()
-	for _, key := range slices.Sorted(maps.Keys(f)) {
-		fmt.Fprintf(hash, "%q %q\n", key, f[key].text)
+	for _, key := range f.paths() {
+		if !isTest(key) {
+			fmt.Fprintf(hash, "%q %q\n", key, f[key].text)
+		}
 	}
 	hash.Write([]byte(settings))
 	return hex.EncodeToString(hash.Sum(nil)[:8])
-}
-
-// newCompiler makes a compiler whose policies cannot reach the network or the environment.
-func newCompiler() *ast.Compiler {
-	capabilities := ast.CapabilitiesForThisVersion()
-	capabilities.AllowNet = []string{}
-	capabilities.Builtins = slices.DeleteFunc(slices.Clone(capabilities.Builtins), func(b *ast.Builtin) bool {
-		return b.Name == ast.HTTPSend.Name || b.Name == ast.NetLookupIPAddr.Name || b.Name == ast.OPARuntime.Name
-	})
-	return ast.NewCompiler().WithCapabilities(capabilities)
 }

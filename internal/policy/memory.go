@@ -2,6 +2,7 @@ package policy
 
 import (
 	"crypto/sha256"
+	"fmt"
 	"hash/maphash"
 	"slices"
 	"strings"
@@ -15,7 +16,7 @@ import (
 // memoryBytes is roughly the most that remembered decisions take.
 const memoryBytes = 32 << 20
 
-// memory remembers decisions. It belongs to one Engine, and so to one revision.
+// memory remembers decisions. It belongs to one revision.
 type memory struct {
 	seed  maphash.Seed
 	cache *otter.Cache[memoryKey, *remembered]
@@ -52,6 +53,12 @@ func (m *memory) key(c *caller.Caller, consents []consentstore.Consent) memoryKe
 		key.consents = key.consents*31 + maphash.Comparable(m.seed, consent)
 	}
 	return key
+}
+
+// about makes a key that is one patient's alone.
+func (k memoryKey) about(p Patient) memoryKey {
+	k.caller = sha256.Sum256(fmt.Appendf(k.caller[:], "%q%s", p.Key, p.Resource))
+	return k
 }
 
 func (m *memory) recall(key memoryKey, consents []consentstore.Consent, now int64) *Decision {

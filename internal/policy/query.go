@@ -24,17 +24,22 @@ type query struct {
 	rule     string
 	prepared rego.PreparedEvalQuery
 	limit    time.Duration
+	// refusal takes the place of every result while there are no policies.
+	refusal error
 }
 
-func prepare(compiler *ast.Compiler, rule string) (*query, error) {
+func (c *compiled) prepare(rule string) (*query, error) {
 	// Without StrictBuiltinErrors, an error would leave a deny undefined, which lets data out.
-	prepared, err := rego.New(rego.Compiler(compiler), rego.Query(rule), rego.StrictBuiltinErrors(true)).
+	prepared, err := rego.New(rego.Compiler(c.Compiler), rego.Store(c.data), rego.Query(rule), rego.StrictBuiltinErrors(true)).
 		PrepareForEval(context.Background())
-	return &query{rule, prepared, evaluationLimit}, err
+	return &query{rule: rule, prepared: prepared, limit: evaluationLimit}, err
 }
 
 // eval returns the rule's value. Every error is a *fhir.Refusal.
 func (q *query) eval(ctx context.Context, now time.Time, input ...[2]*ast.Term) (any, error) {
+	if q.refusal != nil {
+		return nil, q.refusal
+	}
 	ctx, cancel := context.WithTimeout(ctx, q.limit)
 	defer cancel()
 	results, err := q.prepared.Eval(ctx, rego.EvalParsedInput(ast.NewObject(input...)), rego.EvalTime(now))
@@ -85,6 +90,8 @@ func term(value any) (*ast.Term, error) {
 	converted, err := ast.InterfaceToValue(value)
 	return ast.NewTerm(converted), err
 }
+
+func item(name string, value *ast.Term) [2]*ast.Term { return ast.Item(ast.StringTerm(name), value) }
 
 // callerItem is input.caller. Its lists are never null, on which count would fail.
 func callerItem(c *caller.Caller) ([2]*ast.Term, error) {

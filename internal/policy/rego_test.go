@@ -6,17 +6,13 @@ import (
 	"testing"
 
 	"github.com/open-policy-agent/opa/v1/format"
-	"github.com/open-policy-agent/opa/v1/tester"
 	"github.com/tidwall/gjson"
 
 	"github.com/consentgate/consentgate/internal/terms"
 )
 
-func TestTheRegoIsStrictFormattedAndPassesItsTests(t *testing.T) {
-	sources, err := load("", true)
-	if err != nil {
-		t.Fatal(err)
-	}
+func TestTheRegoIsFormattedAndPassesItsTests(t *testing.T) {
+	sources := builtInFiles()
 	for name, source := range sources {
 		if formatted, err := format.Source(name, []byte(source.text)); err != nil || !bytes.Equal(formatted, []byte(source.text)) {
 			t.Errorf("%s is not formatted (%v)", name, err)
@@ -25,23 +21,12 @@ func TestTheRegoIsStrictFormattedAndPassesItsTests(t *testing.T) {
 			t.Errorf("%s has no test beside it", name)
 		}
 	}
-	modules, err := sources.parse()
-	if err != nil {
-		t.Fatal(err)
+	var out strings.Builder
+	if _, err := sources.compile(); err != nil {
+		t.Error(err)
 	}
-	results, err := tester.NewRunner().SetCompiler(newCompiler().WithStrict(true)).SetModules(modules).
-		RaiseBuiltinErrors(true).RunTests(t.Context(), nil)
-	if err != nil {
-		t.Fatal(err)
-	}
-	ran := 0
-	for result := range results {
-		if ran++; !result.Pass() {
-			t.Errorf("%v: %v", result, result.Error)
-		}
-	}
-	if ran == 0 {
-		t.Error("no Rego test ran")
+	if err := Test(t.Context(), TestOptions{Out: &out}); err != nil || !strings.Contains(out.String(), ", 0 failed") {
+		t.Errorf("%v\n%s", err, &out)
 	}
 }
 

@@ -1,6 +1,7 @@
 package policy
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -9,16 +10,20 @@ import (
 	"github.com/open-policy-agent/opa/v1/ast"
 
 	"github.com/consentgate/consentgate/internal/caller"
+	"github.com/consentgate/consentgate/internal/fhir"
 )
+
+const decisionRule = "data.consentgate.decision"
 
 // A revision is one set of policies, compiled. It never changes.
 type revision struct {
-	id        string
-	pinned    *Engine
-	siteFiles bool
-	memory    *memory
+	id     string
+	pinned *Engine
+	reads  reads
+	files  int // the site's
+	memory *memory
 
-	decision              *query
+	decision, grounds     *query
 	denyRequest, withhold *query // nil unless the site defines them
 	builtIn               map[*rule]*query
 }
@@ -40,12 +45,12 @@ func builtIn(path string, members ...string) *rule {
 
 // ask evaluates a rule on the values of its members, and decodes the result. An error is a *fhir.Refusal.
 func (e *Engine) ask(ctx context.Context, r *rule, result any, c *caller.Caller, values ...any) error {
-	q := e.current.Load().builtIn[r]
+	q := e.revision().builtIn[r]
 	who, err := callerItem(c)
 	input := [][2]*ast.Term{who}
 	for i, member := range r.members {
 		value, valueErr := term(values[i])
-		input, err = append(input, ast.Item(ast.StringTerm(member), value)), errors.Join(err, valueErr)
+		input, err = append(input, item(member, value)), errors.Join(err, valueErr)
 	}
 	if err != nil {
 		return q.failed("could not be given its input").Because(withoutValues(err))
@@ -57,55 +62,64 @@ func (e *Engine) ask(ctx context.Context, r *rule, result any, c *caller.Caller,
 	return err
 }
 
-// use compiles policies and, if nothing is wrong with them, decides by them from now on.
-func (e *Engine) use(sources files) error {
-	modules, err := sources.parse()
+// compile makes a revision, or says what is wrong with the policies.
+func (e *Engine) compile(sources files) (*revision, error) {
+	c, err := sources.compile()
 	if err != nil {
-		return err
+		return nil, err
 	}
-	if err := checkSiteRules(modules); err != nil {
-		return err
+	r := e.newRevision(sources.revision(fmt.Sprint(e.settings, e.site.Zone, e.site.Bases)))
+	r.reads, r.files = c.siteReads(), sources.fromSite()
+	prepare := func(path string) *query {
+		q, failure := c.prepare(path)
+		err = cmp.Or(err, failure)
+		return q
 	}
-	compiler := newCompiler()
-	if compiler.Compile(modules); compiler.Failed() {
-		return compiler.Errors
+	r.decision, r.grounds = prepare(decisionRule), prepare("data.consentgate.explanation.grounds")
+	if c.defines("deny_request") {
+		r.denyRequest = prepare(sitePackage + ".deny_request")
 	}
-	r := &revision{
-		id:     sources.revision(fmt.Sprint(e.settings, e.site.Zone, e.site.Bases)),
-		pinned: &Engine{options: e.options, settings: e.settings, site: e.site, judge: e.judge},
-		memory: newMemory(), builtIn: map[*rule]*query{}, siteFiles: sources.fromSite(),
-	}
-	if r.decision, err = prepare(compiler, "data.consentgate.decision"); err != nil {
-		return err
-	}
-	if r.denyRequest, err = prepareSiteRule(compiler, "deny_request"); err != nil {
-		return err
-	}
-	if r.withhold, err = prepareSiteRule(compiler, "withhold"); err != nil {
-		return err
+	if c.defines("withhold") {
+		r.withhold = prepare(sitePackage + ".withhold")
 	}
 	for _, rule := range rules {
-		if r.builtIn[rule], err = prepare(compiler, rule.path); err != nil {
-			return err
-		}
+		r.builtIn[rule] = prepare(rule.path)
 	}
-	if err := e.checkPurposes(compiler); err != nil {
-		return err
+	if err != nil {
+		return nil, err
 	}
-	r.pinned.current.Store(r)
-	e.current.Store(r)
-	return nil
+	return r, e.checkPurposes(c)
 }
 
-func (e *Engine) checkPurposes(compiler *ast.Compiler) error {
+func (e *Engine) newRevision(id string) *revision {
+	r := &revision{
+		id: id, memory: newMemory(), builtIn: map[*rule]*query{},
+		pinned: &Engine{options: e.options, settings: e.settings, site: e.site, judge: e.judge},
+	}
+	r.pinned.current.Store(r)
+	return r
+}
+
+// refusing is the revision of an Engine whose policies could not be loaded.
+func (e *Engine) refusing(cause error) *revision {
+	r := e.newRevision("none")
+	q := &query{refusal: fhir.Unavailable("policy-missing", "The site's policies could not be loaded.").Because(cause)}
+	r.decision, r.grounds, r.denyRequest, r.withhold = q, q, q, q
+	for _, rule := range rules {
+		r.builtIn[rule] = q
+	}
+	return r
+}
+
+func (e *Engine) checkPurposes(c *compiled) error {
 	if len(e.options.Purposes) == 0 {
 		return nil
 	}
-	q, err := prepare(compiler, "data.consentgate.purposes.misplaced")
+	q, err := c.prepare("data.consentgate.purposes.misplaced")
 	if err != nil {
 		return err
 	}
-	misplaced, err := q.reasons(context.Background(), ast.Item(ast.StringTerm("settings"), e.settings))
+	misplaced, err := q.reasons(context.Background(), item("settings", e.settings))
 	if err == nil && len(misplaced) > 0 {
 		err = fmt.Errorf("purpose %s: it must be a new code, and its parents must lead to an ActReason purpose such as TREAT", misplaced[0])
 	}

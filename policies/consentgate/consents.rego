@@ -3,8 +3,10 @@
 # description: The index holds only Consents that are active and about privacy.
 package consentgate.consents
 
+import data.consentgate.extensions
+
 # METADATA
-# description: The Consents that count now, by their place in the input.
+# description: The Consents in force now, by their place in the input.
 in_force[i] := consent if {
 	some i, consent in input.consents
 	in_category(consent)
@@ -12,9 +14,22 @@ in_force[i] := consent if {
 }
 
 # METADATA
+# description: Those in force that the site has not set aside.
+counted[i] := consent if {
+	some i, consent in in_force
+	not set_aside[consent.id]
+}
+
+set_aside[consent.id] contains entry.reason if {
+	some entry in extensions.set_asides
+	some consent in in_force
+	consent.id == entry.consent
+}
+
+# METADATA
 # description: The ids of those that withhold everything, since nobody can say what they allow.
 not_understood contains consent.id if {
-	some consent in in_force
+	some consent in counted
 	not understood(consent)
 }
 

@@ -14,6 +14,16 @@ permits[purpose] := {p | some p in applying; p.type == "permit"} if some purpose
 granting[purpose] := {p | some p in applying; provisions.named(p.consent)} if some purpose, applying in permits
 
 # METADATA
+# description: The rules of the permits that hold for every declared purpose. It is for a site's limits.
+explicit contains p.rule if {
+	some applying in granting
+	some p in applying
+	every others in granting {
+		p.rule in {other.rule | some other in others}
+	}
+}
+
+# METADATA
 # description: The root permits that state the patient's whole terms, and so replace the implicit policy.
 replacing[i] := root if {
 	some i, tree in provisions.all

@@ -13,7 +13,7 @@ import data.consentgate.consents
 #   For each Consent in force, its provisions by path. A Consent with no root type gets a new root
 #   that stands for its policyRule, with the written root below it as a deny.
 written[i] := by_path(consent) if {
-	some i, consent in consents.in_force
+	some i, consent in consents.counted
 	consents.understood(consent)
 }
 

@@ -1,0 +1,20 @@
+# METADATA
+# title: What a site adds
+# description: The site's rules that take part in a decision. Each is empty unless the site defines it.
+package consentgate.extensions
+
+# METADATA
+# description: Reasons to release nothing of this patient. They win over everything else.
+denies contains reason if some reason in data.consentgate.site.deny
+
+# METADATA
+# description: Reasons to release this patient's data, whatever the Consents and the implicit policy say.
+overrides contains reason if some reason in data.consentgate.site.override
+
+# METADATA
+# description: The Consents to decide without, each as a `consent` (its id) and a `reason`.
+set_asides contains entry if some entry in data.consentgate.site.set_aside
+
+# METADATA
+# description: Data to keep out of any permit, each as a `reason` and the conditions of a residual rule.
+limits contains limit if some limit in data.consentgate.site.limit
