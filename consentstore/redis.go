@@ -16,7 +16,7 @@ import (
 )
 
 // RedisCommands are the commands that the store's Redis user needs, beside
-// SELECT for a database other than 0, and CLUSTER SLOTS and ASKING in a Cluster.
+// SELECT for a database other than 0, and CLUSTER SHARDS and ASKING in a Cluster.
 var RedisCommands = []string{
 	"eval", "evalsha", "info", "time", "hget", "hmget", "hset", "hdel", "hincrby", "hscan", "get", "set", "del", "pttl",
 }
@@ -44,10 +44,13 @@ func OpenRedis(o RedisOptions) (Store, error) {
 		return nil, err
 	}
 	prefix := fmt.Sprintf("consentgate:%s:%.8x:", redisFormat, sha256.Sum256([]byte(o.Server)))
-	return &redisStore{
+	s := &redisStore{
 		address: address, client: address.Client(), sentinels: address.Sentinels(),
 		maxStaleness: o.MaxStaleness, prefix: prefix, index: prefix + "index",
-	}, nil
+		queue: queue{waiting: make(chan struct{}, 1)},
+	}
+	go s.serve()
+	return s, nil
 }
 
 type redisStore struct {
@@ -216,6 +219,7 @@ func (s *redisStore) Lock(ctx context.Context, names []string, holder string, tt
 }
 
 func (s *redisStore) Close() error {
+	s.queue.close()
 	err := s.client.Close()
 	for _, sentinel := range s.sentinels {
 		err = errors.Join(err, sentinel.Close())

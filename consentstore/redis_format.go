@@ -29,6 +29,7 @@ const redisFormat = "v1"
 // The fields with names are listed with the scripts.
 const (
 	cellPrefix = "#"
+	cellSize   = len(cellPrefix) + 4
 	maxItem    = 1<<24 - 1
 )
 
@@ -41,7 +42,7 @@ func appendCell(b []byte, key string) []byte {
 	return binary.BigEndian.AppendUint32(append(b, cellPrefix...), uint32(xxhash.Sum64String(key)))
 }
 
-func cellOf(key string) string { return string(appendCell(make([]byte, 0, 5), key)) }
+func cellOf(key string) string { return string(appendCell(make([]byte, 0, cellSize), key)) }
 
 func appendHash(b []byte, key string) []byte {
 	sum := xxhash.Sum64String(key)

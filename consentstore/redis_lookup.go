@@ -20,7 +20,8 @@ const maxShared = 128
 type queue struct {
 	mu      sync.Mutex
 	next    *trip
-	serving bool
+	waiting chan struct{} // has room for the one signal that next was made
+	closed  bool
 }
 
 // A trip is one round trip. Its results may be read once done is closed.
@@ -78,35 +79,46 @@ func (s *redisStore) join(keys []string) (t *trip, first int) {
 	defer q.mu.Unlock()
 	if q.next == nil {
 		q.next = &trip{keys: make([]string, 0, 16), deadline: time.Now().Add(s.address.Timeout), done: make(chan struct{})}
+		if q.closed {
+			go s.serveNext()
+		} else {
+			q.waiting <- struct{}{}
+		}
 	}
 	t, first = q.next, len(q.next.keys)
 	t.keys = append(t.keys, keys...)
-	if !q.serving {
-		q.serving = true
-		go s.serve()
-	}
 	return t, first
 }
 
+// serve lasts as long as the Store, since a new goroutine would have to grow its stack each time.
 func (s *redisStore) serve() {
-	for q := &s.queue; ; {
+	for range s.queue.waiting {
 		runtime.Gosched() // requests that are ready to run may be about to join
-		q.mu.Lock()
-		t := q.next
-		q.next, q.serving = nil, t != nil
-		q.mu.Unlock()
-		if t == nil {
-			return
-		}
-		s.travel(context.Background(), t)
-		close(t.done)
+		s.serveNext()
+	}
+}
+
+func (s *redisStore) serveNext() {
+	s.queue.mu.Lock()
+	t := s.queue.next
+	s.queue.next = nil
+	s.queue.mu.Unlock()
+	s.travel(context.Background(), t)
+	close(t.done)
+}
+
+func (q *queue) close() {
+	q.mu.Lock()
+	defer q.mu.Unlock()
+	if !q.closed {
+		q.closed = true
+		close(q.waiting)
 	}
 }
 
 func (s *redisStore) travel(ctx context.Context, t *trip) {
 	ctx, cancel := context.WithDeadline(ctx, t.deadline)
 	defer cancel()
-	t.cells = make([]string, len(t.keys))
 	st, ok := s.readCells(ctx, t)
 	if !ok {
 		st, t.err = s.readAny(ctx, t)
@@ -128,8 +140,14 @@ func (s *redisStore) readCells(ctx context.Context, t *trip) (st state, ok bool)
 		}
 	}
 	args := append(make([]any, 0, 6+len(t.keys)), "hmget", s.index, "generation", "writes", "fresh", "process")
+	// One text for all names, and pointers into a list, save two allocations a key.
+	all, names := make([]byte, 0, cellSize*len(t.keys)), make([]string, len(t.keys))
 	for _, key := range t.keys {
-		args = append(args, cellOf(key))
+		all = appendCell(all, key)
+	}
+	for i, text := 0, string(all); i < len(names); i++ {
+		names[i] = text[i*cellSize:][:cellSize]
+		args = append(args, &names[i])
 	}
 	generation, writes := s.witness.latest()
 	pipe, fields := master.Pipeline(), redis.NewStringSliceCmd(ctx, args...)
@@ -145,7 +163,7 @@ func (s *redisStore) readCells(ctx context.Context, t *trip) (st state, ok bool)
 		return st, false
 	}
 	s.witness.saw(st.generation, st.writes)
-	copy(t.cells, values[4:])
+	t.cells = values[4:]
 	return st, true
 }
 
@@ -169,6 +187,7 @@ func (s *redisStore) readAny(ctx context.Context, t *trip) (state, error) {
 			hashes, pointed = appendHash(hashes, key), append(pointed, i)
 		}
 	}
+	t.cells = make([]string, len(t.keys))
 	positions := slices.Concat(pointed, direct)
 	return s.read(ctx, hashes, cells, func(i int, _, items string) error {
 		t.cells[positions[i]] = items

@@ -186,6 +186,7 @@ return {generation, whole(writes), free and '1' or '', lease[3] or '', process()
 // ARGV[4], ARGV[5]: the lease's generation and time. ARGV[6]: the cursor.
 // ARGV[7]: for how many milliseconds a former master may still be trusted.
 // ARGV[8]: the run id that the Sentinels give for the master, if there are any.
+// ARGV[9]: the process in which the node last saw a complete index, if it has.
 //
 // A time that lies ahead is from before Redis's clock was set back, and is replaced.
 var advanceScript = redis.NewScript(prelude + `
@@ -194,13 +195,17 @@ if not generation or generation .. running ~= ARGV[4] then return {} end
 if ARGV[8] ~= '' and not string.find(redis.call('INFO', 'server'), 'run_id:' .. ARGV[8], 1, true) then
 	return redis.error_reply('ERR the Sentinels name another server as the master')
 end
-if trusted and trusted ~= running then
+local former = trusted or ARGV[9]
+if former ~= '' and former ~= running then
 	local heir = redis.call('HMGET', index, 'heir', 'since')
 	if heir[1] ~= running or tonumber(heir[2]) > now() then
 		heir[2] = whole(now())
 		redis.call('HSET', index, 'heir', running, 'since', heir[2])
 	end
-	if at < heir[2] + ARGV[7] then return {generation, whole(writes)} end
+	if at < heir[2] + ARGV[7] then
+		redis.call('HSET', index, 'cursor', ARGV[6], 'process', former)
+		return {generation, whole(writes)}
+	end
 end
 if not fresh or trusted ~= running or tonumber(fresh) <= at or tonumber(fresh) > now() then
 	writes = writes + 1

@@ -29,6 +29,7 @@ type witness struct {
 	mu         sync.Mutex
 	generation string
 	writes     int64
+	trusted    string // a new master may have no trace of the old one
 	fresh      string
 	freshHere  time.Time // when that was, by this node's steady clock
 }
@@ -57,7 +58,7 @@ func (w *witness) status(st state) Status {
 	w.mu.Lock()
 	defer w.mu.Unlock()
 	now, age := time.Now(), time.Duration(st.now-fresh)*time.Millisecond
-	if st.fresh != w.fresh {
+	if w.trusted = st.trusted; st.fresh != w.fresh {
 		w.fresh, w.freshHere = st.fresh, now.Add(-age.Abs())
 	}
 	status.Complete, status.Age = true, max(age, now.Sub(w.freshHere))
@@ -96,7 +97,10 @@ func (s *redisStore) Advance(ctx context.Context, lease Lease, cursor string) er
 	if err != nil {
 		return err
 	}
-	reply, err := s.run(ctx, advanceScript, lease.Generation, lease.At.UnixMilli(), cursor, s.maxStaleness.Milliseconds(), master)
+	s.witness.mu.Lock()
+	former := s.witness.trusted
+	s.witness.mu.Unlock()
+	reply, err := s.run(ctx, advanceScript, lease.Generation, lease.At.UnixMilli(), cursor, s.maxStaleness.Milliseconds(), master, former)
 	if err == nil && len(reply) == 0 {
 		return ErrLost
 	}

@@ -40,7 +40,7 @@ type Store interface {
 
 	// Advance declares that the index holds every change made before the Lease
 	// was given, and stores the change feed's cursor. A Store that has moved to
-	// another server ignores it while a node may still trust the one before.
+	// another server stays incomplete while a node may still trust the one before.
 	Advance(ctx context.Context, lease Lease, cursor string) error
 
 	// Share stores value under name for ttl, unless the name has a value

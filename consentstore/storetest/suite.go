@@ -29,6 +29,9 @@ func Run(t *testing.T, open func(t *testing.T) consentstore.Store) {
 		"shares the first value until it runs out":  sharesFirst,
 		"refuses a lease of another generation":     refusesOtherGeneration,
 		"keeps the later cursor of two overlapping": keepsLaterCursor,
+		"counts the Consents in force":              counts,
+		"remembers a mark until it runs out":        marks,
+		"shows a Put to every later look-up":        showsPutAtOnce,
 	} {
 		t.Run(name, func(t *testing.T) { test(fixture{t, open(t)}) })
 	}
@@ -271,4 +274,48 @@ func locksAllOrNone(f fixture) {
 	f.equal(lock("one", time.Millisecond, "b"), true)
 	time.Sleep(20 * time.Millisecond)
 	f.equal(lock("two", time.Minute, "a", "b"), true)
+}
+
+func counts(f fixture) {
+	count := func() int {
+		n, err := f.store.Count(f.Context())
+		f.must(err)
+		return n
+	}
+	f.equal(count(), 0)
+	f.put(OptOut(1), record(1, "one", "Patient/1", "Patient/2"), record(2, "two", "Patient/1"), OptOut(1))
+	f.equal(count(), 2)
+	f.put(record(3, ""), record(4, ""))
+	f.equal(count(), 1)
+}
+
+func marks(f fixture) {
+	mark := func(name string, ttl time.Duration) bool {
+		had, err := f.store.Mark(f.Context(), name, ttl)
+		f.must(err)
+		return had
+	}
+	f.equal([]bool{mark("a", 0), mark("a", time.Hour), mark("a", 0), mark("a", time.Hour), mark("b", 0)}, []bool{false, false, true, true, false})
+	mark("brief", 10*time.Millisecond)
+	time.Sleep(20 * time.Millisecond)
+	f.equal(mark("brief", 0), false)
+}
+
+func showsPutAtOnce(f fixture) {
+	var nodes sync.WaitGroup
+	for node := range 8 {
+		nodes.Go(func() {
+			for i := range 15 {
+				r := OptOut(100*node + i)
+				key := r.Subject[i%2]
+				before, _, errBefore := f.store.Lookup(f.Context(), []string{key})
+				errPut := f.store.Put(f.Context(), []consentstore.Record{r})
+				after, _, errAfter := f.store.Lookup(f.Context(), []string{key})
+				if err := errors.Join(errBefore, errPut, errAfter); err != nil || len(before) != 0 || len(after[key]) != 1 || after[key][0].ID != r.ID {
+					f.Errorf("before %v, after %v: %v", before, after, err)
+				}
+			}
+		})
+	}
+	nodes.Wait()
 }

@@ -43,20 +43,24 @@ type Address struct {
 //	redis[s]+cluster://[user:password@]host[:port],...[?options]
 func Parse(address string) (*Address, error) {
 	a := &Address{Timeout: time.Second}
-	if err := a.parse(strings.TrimSpace(address)); err != nil {
-		return nil, fmt.Errorf("a Redis address looks like redis://host:6379, redis+sentinel://host:26379,host:26379/master or redis+cluster://host:6379: %w", err)
+	query, err := a.parse(strings.TrimSpace(address))
+	if err != nil {
+		return nil, fmt.Errorf("%w: a Redis address looks like redis://host:6379, redis+sentinel://host1,host2,host3/master or redis+cluster://host1,host2", err)
+	}
+	if err := a.parseOptions(query); err != nil {
+		return nil, fmt.Errorf("in the Redis address, %w", err)
 	}
 	return a, nil
 }
 
-func (a *Address) parse(address string) error {
+func (a *Address) parse(address string) (query string, err error) {
 	// net/url does not take a list of hosts, so they are cut out first.
 	scheme, rest, _ := strings.Cut(address, "://")
 	end := strings.IndexAny(rest+"/", "/?#")
 	start := strings.LastIndexByte(rest[:end], '@') + 1
 	u, err := url.Parse(scheme + "://" + rest[:start] + "host" + rest[end:])
 	if err != nil || u.Fragment != "" || strings.Contains(u.EscapedPath(), "@") {
-		return errors.New("this is not a URL; percent-encode any of / ? # % in a password")
+		return "", errors.New("this is not a URL; percent-encode any of / ? # % in a password")
 	}
 	a.username = u.User.Username()
 	a.password, _ = u.User.Password()
@@ -65,31 +69,31 @@ func (a *Address) parse(address string) error {
 	transport, kind, _ := strings.Cut(u.Scheme, "+")
 	switch {
 	case transport != "redis" && transport != "rediss", kind != "" && kind != "sentinel" && kind != "cluster":
-		return errors.New("the scheme is unknown")
+		return "", errors.New("the scheme is unknown")
 	case kind == "sentinel":
 		port = "26379"
 		if a.Master, path, _ = strings.Cut(path, "/"); a.Master == "" {
-			return errors.New("the master's name is missing")
+			return "", errors.New("the master's name is missing")
 		}
 	case kind == "cluster":
 		a.cluster = true
 	case strings.Contains(rest[start:end], ","):
-		return errors.New("only Sentinel and Cluster take several hosts")
+		return "", errors.New("only Sentinel and Cluster take several hosts")
 	}
 	if a.database, err = strconv.Atoi(cmp.Or(path, "0")); err != nil || a.database < 0 || a.cluster && a.database != 0 {
-		return errors.New("the database must be a number, and 0 in a Cluster")
+		return "", errors.New("the database must be a number, and 0 in a Cluster")
 	}
 	for host := range strings.SplitSeq(rest[start:end], ",") {
 		h, err := url.Parse("//" + strings.TrimSpace(host))
 		if err != nil || h.Hostname() == "" {
-			return errors.New("a host or its port cannot be read")
+			return "", errors.New("a host or its port cannot be read")
 		}
 		a.hosts = append(a.hosts, net.JoinHostPort(h.Hostname(), cmp.Or(h.Port(), port)))
 	}
 	if transport == "rediss" {
 		a.tls = &tls.Config{MinVersion: tls.VersionTLS12} // each server is checked against the name that is dialled
 	}
-	return a.parseOptions(u.RawQuery)
+	return u.RawQuery, nil
 }
 
 func (a *Address) parseOptions(query string) error {
