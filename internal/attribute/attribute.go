@@ -70,9 +70,9 @@ func add(keys *[]string, key string) {
 
 // direct finds the patients that the resource is, holds or refers to.
 func (o *Owners) direct(r scan.Resource, bases fhir.Bases) {
-	if r.Type() == "Patient" && r.ID() != "" {
+	if isPatient := r.Type() == "Patient"; isPatient && r.ID() != "" {
 		add(&o.Patients, r.Key())
-	} else if r.Type() == "Patient" {
+	} else if isPatient {
 		o.embedded(r)
 	}
 	for inner := range r.Inner {
@@ -114,14 +114,13 @@ func (o *Owners) reference(ref scan.Reference, bases fhir.Bases) {
 	} else if fhir.ValidID(text) && (patientElements[ref.Element()] || ref.Type() == "Patient") {
 		add(&o.Maybe, "Patient/"+text)
 	}
-	identifier := ref.Identifier()
-	if !identifier.Exists() {
+	if !ref.HasIdentifier() {
 		return
 	}
 	if kind == "" {
 		kind = typeOf(ref.Type(), text)
 	}
-	if key := fhir.IdentifierKey(identifier); key != "" && (kind == "" || kind == "Patient") {
+	if key := fhir.IdentifierKey(ref.Identifier()); key != "" && (kind == "" || kind == "Patient") {
 		o.identifier(key, !resolved && (kind == "Patient" || patientElements[ref.Element()]))
 	}
 }

@@ -2,6 +2,7 @@ package buffer
 
 import (
 	"context"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -23,46 +24,57 @@ func NewBudget(limit int64) *Budget { return &Budget{limit: limit} }
 // Held is how much of the Budget is in use.
 func (b *Budget) Held() int64 { return b.held.Load() }
 
-// Share is one request's part of a Budget. A nil Share takes anything.
+// Share is one request's part of a Budget. Once closed it counts nothing, so
+// work that outlives the request cannot use the Budget up.
 type Share struct {
-	Budget       *Budget
-	held, waited atomic.Int64
+	Budget *Budget
+
+	mu     sync.Mutex
+	held   int64
+	closed bool
+	waited atomic.Int64
 }
 
-// Take waits briefly until n more bytes fit, and refuses if they do not. A
-// request that is alone may take any amount, or it could never be served.
+// Take waits briefly until n more bytes fit, and refuses if they do not.
 func (s *Share) Take(ctx context.Context, n int64) error {
-	if s == nil {
-		return nil
-	}
 	// Polling lets small requests pass one that waits for much.
 	const poll = 5 * time.Millisecond
-	for {
-		held := s.Budget.held.Load()
-		if held+n <= s.Budget.limit || held <= s.held.Load() {
-			if s.Budget.held.CompareAndSwap(held, held+n) {
-				s.held.Add(n)
-				return nil
-			}
-			continue
-		}
+	for !s.add(n, false) {
 		if s.waited.Add(int64(poll)) > int64(patience) || ctx.Err() != nil {
 			return fhir.Unavailable("memory-busy", "The gateway holds as many answers as its memory_budget allows. Try again, or ask for less at a time.")
 		}
 		time.Sleep(poll)
 	}
+	return nil
+}
+
+// add lets a request that is alone take any amount, or it could never be served.
+func (s *Share) add(n int64, force bool) bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for !s.closed {
+		all := s.Budget.held.Load()
+		if !force && all+n > s.Budget.limit && all > s.held {
+			return false
+		}
+		if s.Budget.held.CompareAndSwap(all, all+n) {
+			s.held += n
+			break
+		}
+	}
+	return true
 }
 
 // Overdraw takes n bytes whether or not they fit, for what cannot be refused.
-func (s *Share) Overdraw(n int64) {
-	if s != nil {
-		s.held.Add(n)
-		s.Budget.held.Add(n)
-	}
-}
+func (s *Share) Overdraw(n int64) { s.add(n, true) }
 
 // Return gives n bytes back early.
-func (s *Share) Return(n int64) { s.Overdraw(-n) }
+func (s *Share) Return(n int64) { s.add(-n, true) }
 
 // Close gives back all that the request holds.
-func (s *Share) Close() { s.Budget.held.Add(-s.held.Swap(0)) }
+func (s *Share) Close() {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.Budget.held.Add(-s.held)
+	s.held, s.closed = 0, true
+}

@@ -12,6 +12,7 @@ import (
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/policy"
+	"github.com/consentgate/consentgate/internal/scan"
 )
 
 // Recorder puts an Access on record. If it fails, nothing may be released. With
@@ -24,32 +25,64 @@ type ledger struct {
 	caller   *caller.Caller
 	patients []audit.Patient
 	places   map[string]int // in patients, once there are many
+	kept     *strings.Builder
+	last     int // the place of the patient before, who is often the next too
 }
 
-func (e *Exchange) entry(key string, decision *policy.Decision) *audit.Patient {
+// entry returns a patient's entry, and whether it is new.
+func (e *Exchange) entry(key string) (*audit.Patient, bool) {
 	l := &e.ledger
+	if l.last < len(l.patients) && l.patients[l.last].Key == key {
+		return &l.patients[l.last], false
+	}
 	i, known := l.places[key]
 	if l.places == nil {
 		i = slices.IndexFunc(l.patients, func(p audit.Patient) bool { return p.Key == key })
 		known = i >= 0
 	}
-	if known {
-		return &l.patients[i]
-	}
-	patient := audit.Patient{Key: strings.Clone(key)}
-	if decision != nil {
-		patient.Consents, patient.Reason, patient.BreakGlass = decision.Consents, decision.Reason, decision.BreakGlass
-		patient.SiteReasons = decision.SiteReasons
-	}
-	if l.patients = append(l.patients, patient); l.places != nil {
-		l.places[patient.Key] = len(l.patients) - 1
-	} else if len(l.patients) > 8 {
-		l.places = map[string]int{}
-		for i, p := range l.patients {
-			l.places[p.Key] = i
+	if !known {
+		i, key = len(l.patients), e.keep(key)
+		if l.patients = append(l.patients, audit.Patient{Key: key}); l.places != nil {
+			l.places[key] = i
+		} else if i == 16 {
+			l.places = make(map[string]int, cap(l.patients))
+			for i := range l.patients {
+				l.places[l.patients[i].Key] = i
+			}
 		}
 	}
-	return &l.patients[len(l.patients)-1]
+	l.last = i
+	return &l.patients[i], !known
+}
+
+// keep joins and copies texts, which may lie in a buffer that is used again.
+// Many share one allocation.
+func (e *Exchange) keep(parts ...string) string {
+	size := 0
+	for _, part := range parts {
+		size += len(part)
+	}
+	kept := e.ledger.kept
+	if kept == nil || kept.Cap()-kept.Len() < size {
+		kept = new(strings.Builder)
+		kept.Grow(max(size, min(256*len(e.ledger.patients), 16<<10), 64))
+		e.ledger.kept = kept
+	}
+	for _, part := range parts {
+		kept.WriteString(part)
+	}
+	return kept.String()[kept.Len()-size:]
+}
+
+func decided(p *audit.Patient, decision *policy.Decision) {
+	if decision != nil {
+		p.Consents, p.Reason, p.SiteReasons, p.BreakGlass = decision.Consents, decision.Reason, decision.SiteReasons, decision.BreakGlass
+	}
+}
+
+// NoteResource is Note for a resource that is at hand.
+func (e *Exchange) NoteResource(r scan.Resource, verdict enforce.Verdict) {
+	e.Note(e.keep(r.Type(), "/", r.ID()), verdict)
 }
 
 // Note notes that a resource (Type/id) was given to the caller, written, or withheld.
@@ -59,11 +92,11 @@ func (e *Exchange) Note(resource string, verdict enforce.Verdict) {
 		patients = []string{""}
 	}
 	for _, key := range patients {
-		var decision *policy.Decision
-		if key != "" {
-			decision = e.Judge.Decided(key)
+		p, isNew := e.entry(key)
+		if isNew && key != "" {
+			decided(p, e.Judge.Decided(key))
 		}
-		if p := e.entry(key, decision); verdict.Released {
+		if verdict.Released {
 			p.Released = append(p.Released, resource)
 		} else {
 			p.Withheld, p.Reason = append(p.Withheld, resource), verdict.Reason
@@ -75,7 +108,9 @@ func (e *Exchange) Note(resource string, verdict enforce.Verdict) {
 // patient's key and the decision may be empty.
 func (e *Exchange) Audit(kind string, c *caller.Caller, patient string, decision *policy.Decision) {
 	if e.ledger.kind, e.ledger.caller = kind, c; patient != "" {
-		e.entry(patient, decision)
+		if p, isNew := e.entry(patient); isNew {
+			decided(p, decision)
+		}
 	}
 }
 

@@ -18,6 +18,8 @@ type Document struct {
 	nodes   []node // children come before their parent, and the root is last
 	links   []link
 	entries []entry
+	// escapes says that a name, or a string that is on record, may have a backslash.
+	escapes bool
 }
 
 type span struct{ start, end int32 }
@@ -76,7 +78,7 @@ func (d *Document) str(s span) string {
 	switch {
 	case raw == "" || raw[0] != '"':
 		return ""
-	case strings.IndexByte(raw, '\\') >= 0:
+	case d.escapes && strings.IndexByte(raw, '\\') >= 0:
 		return gjson.Parse(raw).Str
 	}
 	return raw[1 : len(raw)-1]
@@ -163,6 +165,11 @@ func (r Reference) Identifier() gjson.Result {
 	return gjson.Parse(r.doc.raw(r.doc.links[r.index].identifier))
 }
 
+// HasIdentifier reports whether Identifier exists, at less cost.
+func (r Reference) HasIdentifier() bool {
+	return r.doc.links[r.index].identifier.end != 0
+}
+
 // Entry is one entry of the outermost Bundle.
 type Entry struct {
 	doc   *Document
@@ -179,8 +186,22 @@ func (e Entry) JSON() gjson.Result {
 // FullURL is the entry's fullUrl.
 func (e Entry) FullURL() string { return e.doc.str(e.entry().fullURL) }
 
+// Raw is the entry as it was written.
+func (e Entry) Raw() string { return e.doc.raw(e.entry().span) }
+
 // Search is the entry's `search` member.
-func (e Entry) Search() gjson.Result { return gjson.Parse(e.doc.raw(e.entry().search)) }
+func (e Entry) Search() gjson.Result { return gjson.Parse(e.RawSearch()) }
+
+// RawSearch is Search as it was written, or "".
+func (e Entry) RawSearch() string { return e.doc.raw(e.entry().search) }
+
+// Mode is search.mode.
+func (e Entry) Mode() string {
+	if e.RawSearch() == `{"mode":"match"}` {
+		return "match"
+	}
+	return e.Search().Get("mode").Str
+}
 
 // Resource is the entry's resource, if it Exists.
 func (e Entry) Resource() Resource {

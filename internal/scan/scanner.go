@@ -6,8 +6,6 @@ import (
 	"math"
 	"strings"
 	"unsafe"
-
-	"github.com/tidwall/gjson"
 )
 
 // maxMembers bounds the search for a repeated name. No FHIR type comes near it.
@@ -29,11 +27,11 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 	}
 	doc := documents.Get().(*Document)
 	doc.text = unsafe.String(unsafe.SliceData(data), len(data))
-	s := scanner{Document: doc, maxDepth: maxDepth, names: make([]string, 0, 64)}
+	s := scanner{Document: doc, maxDepth: maxDepth, names: make([]span, 0, 64)}
 
-	start := s.space(len(data) - len(bytes.TrimPrefix(data, []byte("\uFEFF"))))
+	start := space(s.text, len(data)-len(bytes.TrimPrefix(data, []byte("\uFEFF"))))
 	end := s.value(start, 0, span{}, atRoot)
-	if end >= 0 && s.space(end) != len(data) {
+	if end >= 0 && space(s.text, end) != len(data) {
 		s.fail(end, "text after the JSON value")
 	}
 	if s.err != nil {
@@ -62,8 +60,7 @@ const (
 type scanner struct {
 	*Document
 	maxDepth int
-	names    []string // of the members of every open object
-	escaped  bool     // whether the last string held a backslash
+	names    []span // of the members of every open object
 	err      *Error
 }
 
@@ -78,15 +75,14 @@ func (s *scanner) fail(i int, problem string) int {
 }
 
 // at is the byte at i, or 0 past the end.
-func (s *scanner) at(i int) byte {
-	if uint(i) < uint(len(s.text)) {
-		return s.text[i]
+func at(text string, i int) byte {
+	if uint(i) < uint(len(text)) {
+		return text[i]
 	}
 	return 0
 }
 
-func (s *scanner) space(i int) int {
-	text := s.text
+func space(text string, i int) int {
 	for uint(i) < uint(len(text)) && isSpace[text[i]] {
 		i++
 	}
@@ -96,7 +92,7 @@ func (s *scanner) space(i int) int {
 var isSpace = [256]bool{' ': true, '\t': true, '\r': true, '\n': true}
 
 func (s *scanner) value(i, depth int, element span, where place) int {
-	switch c := s.at(i); {
+	switch c := at(s.text, i); {
 	case c == '"':
 		return s.string(i)
 	case c != '{' && c != '[':
@@ -112,19 +108,25 @@ func (s *scanner) value(i, depth int, element span, where place) int {
 }
 
 func (s *scanner) array(i, depth int, element span, where place) int {
-	if i = s.space(i + 1); s.at(i) == ']' {
+	text := s.text
+	if i = space(text, i+1); at(text, i) == ']' {
 		return i + 1
 	}
 	for {
-		if where == atEntry && s.at(i) != '{' {
+		switch {
+		case at(text, i) == '{' && depth < s.maxDepth:
+			i = s.object(i, depth+1, element, where)
+		case where == atEntry && at(text, i) != '{':
 			return s.fail(i, "an entry that is not an object")
+		default:
+			i = s.value(i, depth, element, where)
 		}
-		if i = s.value(i, depth, element, where); i < 0 {
+		if i < 0 {
 			return i
 		}
-		switch i = s.space(i); s.at(i) {
+		switch i = space(text, i); at(text, i) {
 		case ',':
-			i = s.space(i + 1)
+			i = space(text, i+1)
 		case ']':
 			return i + 1
 		default:
@@ -139,40 +141,64 @@ type members struct {
 	resource                                                       int32 // its node, plus one
 }
 
+// object is where the time goes. Its common case, a plain name with a plain
+// string and no space around them, makes no call.
 func (s *scanner) object(start, depth int, element span, where place) int {
-	firstNode, firstLink, firstName := len(s.nodes), len(s.links), len(s.names)
+	text, firstNode, firstLink, firstName := s.text, len(s.nodes), len(s.links), len(s.names)
 	var found members
 	var seen uint64
 
-	i := s.space(start + 1)
-	for more := s.at(i) != '}'; more; {
-		if s.at(i) != '"' {
+	i := space(text, start+1)
+	for more := at(text, i) != '}'; more; {
+		if at(text, i) != '"' {
 			return s.fail(i, "a missing member name")
 		}
-		end := s.string(i)
-		if end < 0 {
+		var name string
+		end := plainEnd(text, i+1)
+		if at(text, end) == '"' {
+			name, end = text[i+1:end], end+1
+		} else if end = s.string(i); end < 0 {
 			return end
+		} else if name = text[i+1 : end-1]; strings.Contains(name, `\`) {
+			s.escapes = true
+			name = s.str(spanOf(i, end))
 		}
-		quoted, name := spanOf(i, end), s.text[i+1:end-1]
-		if s.escaped {
-			name = gjson.Parse(s.text[i:end]).Str
-		}
-		bit := fingerprint(name)
+		quoted, bit := spanOf(i, end), fingerprint(name)
 		if seen&bit != 0 && s.repeats(i, name, firstName) {
 			return -1
 		}
 		seen |= bit
-		s.names = append(s.names, name)
+		s.names = append(s.names, quoted)
 
-		if i = s.space(end); s.at(i) != ':' {
-			return s.fail(i, "a missing colon")
+		if i = end; at(text, i) != ':' {
+			if i = space(text, i); at(text, i) != ':' {
+				return s.fail(i, "a missing colon")
+			}
 		}
-		if i = s.member(s.space(i+1), depth, name, quoted, where, &found); i < 0 {
+		if i++; at(text, i) != '"' {
+			i = space(text, i)
+		}
+		if at(text, i) != '"' {
+			end = s.member(i, depth, name, quoted, where, &found)
+		} else {
+			if end = plainEnd(text, i+1) + 1; at(text, end-1) != '"' {
+				end = s.string(i)
+				s.escapes = s.escapes || bit&notedTexts != 0
+			}
+			if bit&notedTexts != 0 && end >= 0 {
+				end = s.noteText(spanOf(i, end), name, where, &found)
+			}
+		}
+		if i = end; i < 0 {
 			return i
 		}
-		switch i = s.space(i); s.at(i) {
+		if at(text, i) == ',' && at(text, i+1) == '"' {
+			i++
+			continue
+		}
+		switch i = space(text, i); at(text, i) {
 		case ',':
-			i = s.space(i + 1)
+			i = space(text, i+1)
 		case '}':
 			more = false
 		default:
@@ -199,59 +225,71 @@ func (s *scanner) object(start, depth int, element span, where place) int {
 	return i + 1
 }
 
-// member reads one member's value, and notes it if it is one that we record.
-func (s *scanner) member(i, depth int, name string, quoted span, where place, found *members) int {
-	first := s.at(i)
-	if first == '"' {
-		end := s.string(i)
-		switch value := spanOf(i, end); name {
-		case "resourceType":
-			found.resourceType = value
-		case "id":
-			found.id = value
-		case "reference", "valueUri", "valueUrl":
-			if found.reference.end != 0 {
-				s.links = append(s.links, link{reference: found.reference})
-			}
-			found.reference = value
-		case "type":
-			found.kind = value
-		case "fullUrl":
-			found.fullURL = value
-		case "entry":
-			if where == atRoot && end >= 0 {
-				return s.fail(i, "entries that are not an array")
-			}
-		case "resource":
-			if where == atEntry && end >= 0 {
-				return s.fail(i, "an entry whose resource has no resourceType")
-			}
-		}
-		return end
+// notedTexts has the fingerprint of every name in noteText.
+var notedTexts = func() (all uint64) {
+	for _, name := range [...]string{"resourceType", "id", "reference", "valueUri", "valueUrl", "type", "fullUrl", "entry", "resource"} {
+		all |= fingerprint(name)
 	}
+	return all
+}()
 
-	inner := atElement
-	switch {
-	case name == "resource" || name == "outcome":
+// noteText notes a member whose value is a string, if it is one that we record.
+func (s *scanner) noteText(value span, name string, where place, found *members) int {
+	switch name {
+	case "resourceType":
+		found.resourceType = value
+	case "id":
+		found.id = value
+	case "reference", "valueUri", "valueUrl":
+		if found.reference.end != 0 {
+			s.links = append(s.links, link{reference: found.reference})
+		}
+		found.reference = value
+	case "type":
+		found.kind = value
+	case "fullUrl":
+		found.fullURL = value
+	case "entry":
+		if where == atRoot {
+			return s.fail(int(value.start), "entries that are not an array")
+		}
+	case "resource":
+		if where == atEntry {
+			return s.fail(int(value.start), "an entry whose resource has no resourceType")
+		}
+	}
+	return int(value.end)
+}
+
+// member reads any other value, and notes it if it is one that we record.
+func (s *scanner) member(i, depth int, name string, quoted span, where place, found *members) int {
+	first, inner := at(s.text, i), atElement
+	switch name {
+	case "resource", "outcome":
 		inner = atResource
-	case name == "contained":
+	case "contained":
 		inner = atContained
-	case name == "entry" && where == atRoot:
-		if first != '[' && first != 'n' {
+	case "entry":
+		if where != atRoot {
+			break
+		}
+		if inner = atEntry; first != '[' && first != 'n' {
 			return s.fail(i, "entries that are not an array")
 		}
-		inner = atEntry
 	}
-	end := s.value(i, depth, quoted, inner)
-	if end < 0 {
-		return end
+	var end int
+	if first == '{' && depth < s.maxDepth {
+		end = s.object(i, depth+1, quoted, inner)
+	} else {
+		end = s.value(i, depth, quoted, inner)
 	}
 	switch {
+	case end < 0:
 	case name == "identifier" && first == '{':
 		found.identifier = spanOf(i, end)
 	case name == "search":
 		found.search = spanOf(i, end)
-	case name == "resource" && where == atEntry && first != 'n':
+	case where == atEntry && name == "resource" && first != 'n':
 		if n := len(s.nodes); n == 0 || s.nodes[n-1].span != spanOf(i, end) {
 			return s.fail(i, "an entry whose resource has no resourceType")
 		}
@@ -276,7 +314,7 @@ func (s *scanner) repeats(i int, name string, firstName int) bool {
 		return true
 	}
 	for _, earlier := range s.names[firstName:] {
-		if earlier == name {
+		if int(earlier.end-earlier.start) >= len(name)+2 && s.str(earlier) == name {
 			s.fail(i, "a repeated member name")
 			return true
 		}
@@ -286,25 +324,25 @@ func (s *scanner) repeats(i int, name string, firstName int) bool {
 
 func (s *scanner) literal(i int) int {
 	for _, word := range [...]string{"true", "false", "null"} {
-		if s.at(i) == word[0] && strings.HasPrefix(s.text[i:], word) {
+		if at(s.text, i) == word[0] && strings.HasPrefix(s.text[i:], word) {
 			return i + len(word)
 		}
 	}
-	if s.at(i) == '-' {
+	if at(s.text, i) == '-' {
 		i++
 	}
-	if s.at(i) == '0' {
+	if at(s.text, i) == '0' {
 		i++
 	} else if i = s.digits(i); i < 0 {
 		return i
 	}
-	if s.at(i) == '.' {
+	if at(s.text, i) == '.' {
 		if i = s.digits(i + 1); i < 0 {
 			return i
 		}
 	}
-	if s.at(i)|0x20 == 'e' {
-		if i++; s.at(i) == '+' || s.at(i) == '-' {
+	if at(s.text, i)|0x20 == 'e' {
+		if i++; at(s.text, i) == '+' || at(s.text, i) == '-' {
 			i++
 		}
 		return s.digits(i)
@@ -314,7 +352,7 @@ func (s *scanner) literal(i int) int {
 
 func (s *scanner) digits(start int) int {
 	i := start
-	for s.at(i)-'0' <= 9 {
+	for at(s.text, i)-'0' <= 9 {
 		i++
 	}
 	if i == start {

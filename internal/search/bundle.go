@@ -20,7 +20,7 @@ func (w *walk) answer(ctx context.Context, r *interaction.Request, from *Cursor,
 	size := 4096
 	for _, items := range [][]*item{pg.matches, pg.includes, pg.outcomes} {
 		for _, it := range items {
-			size += len(it.entry.JSON().Raw) + len(w.Public) + 64
+			size += len(it.entry.Raw()) + len(w.Public) + 64
 		}
 	}
 	out := append(buffer.Get(size), `{"resourceType":"Bundle"`...)
@@ -54,7 +54,7 @@ func (w *walk) answer(ctx context.Context, r *interaction.Request, from *Cursor,
 		for _, it := range items {
 			out = w.appendEntry(append(out, opening...), it, [...]string{"match", "include", "outcome"}[i])
 			if opening = ","; i < 2 {
-				w.Note(it.resource.Key(), it.verdict)
+				w.NoteResource(it.resource, it.verdict)
 			}
 		}
 	}
@@ -91,12 +91,13 @@ func (w *walk) understood(query url.Values, pg *page) url.Values {
 func (w *walk) appendEntry(out []byte, it *item, mode string) []byte {
 	start := len(out)
 	resource := it.entry.Resource()
-	if id := it.resource.ID(); mode != "outcome" && fhir.ValidID(id) && fhir.ValidID(it.resource.Type()) && !strings.HasPrefix(it.entry.FullURL(), "urn:") {
-		out = append(append(out, `,"fullUrl":"`...), w.Public...)
-		out = append(append(append(append(out, '/'), it.resource.Type()...), '/'), id...)
-		out = append(out, '"')
-	} else if full := it.entry.FullURL(); strings.HasPrefix(full, "urn:") {
+	kind, id, full := it.resource.Type(), it.resource.ID(), it.entry.FullURL()
+	if strings.HasPrefix(full, "urn:") {
 		out = appendMember(out, "fullUrl", fhir.Quote(full))
+	} else if mode != "outcome" && fhir.ValidID(id) && fhir.ValidID(kind) {
+		out = append(append(out, `,"fullUrl":"`...), w.Public...)
+		out = append(append(append(append(out, '/'), kind...), '/'), id...)
+		out = append(out, '"')
 	}
 	if resource == it.resource {
 		out = append(out, `,"resource":`...)
@@ -106,12 +107,12 @@ func (w *walk) appendEntry(out []byte, it *item, mode string) []byte {
 			out = w.shape.Apply(out, resource.Bytes(), mode == "match")
 		}
 	}
-	switch search := it.entry.Search(); {
+	switch {
 	case w.history:
 		out = w.appendChange(out, it)
-	case mode == "match" && search.Exists():
-		out = appendMember(out, "search", search.Raw)
-	case mode != "match":
+	case mode == "match":
+		out = appendMember(out, "search", it.entry.RawSearch())
+	default:
 		out = appendMember(out, "search", `{"mode":"`+mode+`"}`)
 	}
 	out[start] = '{'

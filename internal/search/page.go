@@ -127,7 +127,7 @@ func (pg *page) take(b *batch, start int, at *position) int {
 func (w *walk) noteWithheld(items []*item) {
 	for _, it := range items {
 		if !it.verdict.Released {
-			w.Note(it.resource.Key(), it.verdict)
+			w.NoteResource(it.resource, it.verdict)
 		}
 	}
 }

@@ -237,7 +237,7 @@ func (w *walk) subjectOf(ctx context.Context, entry scan.Entry) (scan.Resource, 
 
 // file puts an entry among the matches, the includes or the outcomes.
 func (w *walk) file(ctx context.Context, b *batch, it *item) error {
-	kind, mode := it.resource.Type(), it.entry.Search().Get("mode").Str
+	kind, mode := it.resource.Type(), it.entry.Mode()
 	asked := len(w.types) == 0 || slices.Contains(w.types, kind)
 	switch {
 	case w.history:
