@@ -17,6 +17,8 @@ import (
 type processorSettings struct {
 	// Processors run in this order.
 	Processors []json.RawMessage `json:"processors,omitempty" caddy:"namespace=http.handlers.fhir_consent.processors inline_key=processor"`
+
+	eventSpools []string
 }
 
 // builtIn is a processor that needs more of the gateway than the public interface gives.
@@ -65,12 +67,13 @@ func (h *handler) addProcessors(ctx caddy.Context, p *gateway.Parts, _ string) e
 			return h.wrong(processorLine(i), fmt.Errorf("%s: %w", gjson.GetBytes(raw, "processor").Str, err))
 		}
 	}
+	h.reportOtherEventSpools(p.Log)
 	return nil
 }
 
 // addProcessor loads one at a time, so that an error can name its line.
 func (h *handler) addProcessor(ctx caddy.Context, p *gateway.Parts, raw json.RawMessage) error {
-	loaded, err := ctx.LoadModule(&processorSettings{[]json.RawMessage{raw}}, "Processors")
+	loaded, err := ctx.LoadModule(&processorSettings{Processors: []json.RawMessage{raw}}, "Processors")
 	if err != nil {
 		return err
 	}

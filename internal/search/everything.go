@@ -17,6 +17,9 @@ func (s *Searcher) Everything(ctx context.Context, e *exchange.Exchange, r *inte
 	if err != nil {
 		return nil, err
 	}
+	if e.EverythingLimit > 0 && r.Type == "Patient" && r.ID != "" {
+		return w.compose(ctx, r, from)
+	}
 	w.types = nil
 	if w.size < 0 {
 		w.size = largestPage

@@ -64,7 +64,7 @@ func (s *Searcher) Search(ctx context.Context, e *exchange.Exchange, r *interact
 		w.criteria.Set("_total", w.total)
 	}
 	pinned := w.pinned(r.Compartment, e.Bases)
-	pg, err := w.fill(ctx, from, func(ctx context.Context, at string) (*batch, error) {
+	fetch := func(ctx context.Context, at string) (*batch, error) {
 		b, err := w.fetch(ctx, at)
 		if err != nil {
 			return nil, err
@@ -77,7 +77,11 @@ func (s *Searcher) Search(ctx context.Context, e *exchange.Exchange, r *interact
 			return b, err
 		}
 		return b, nil
-	})
+	}
+	if order := w.dateOrder(); order != 0 {
+		return w.byDate(ctx, r, from, order, fetch)
+	}
+	pg, err := w.fill(ctx, from, fetch)
 	if err != nil {
 		return nil, err
 	}
