@@ -114,13 +114,9 @@ func (m *publishEvents) attach(ctx caddy.Context, h *handler, p *gateway.Parts) 
 	p.Processing.RequestSteps = append(p.Processing.RequestSteps, m.publisher)
 	h.jobs, h.eventSpools = append(h.jobs, m.publisher.Run), append(h.eventSpools, dir)
 
-	err = ctx.GetMetricsRegistry().Register(prometheus.NewGaugeFunc(prometheus.GaugeOpts{
+	return register(ctx, prometheus.NewGaugeFunc(prometheus.GaugeOpts{
 		Name: "consentgate_events_backlog", Help: "Events that wait for a sink of publish_events.", ConstLabels: prometheus.Labels{"sink": sink.Name},
 	}, func() float64 { return float64(m.publisher.Backlog()) }))
-	if _, twice := errors.AsType[prometheus.AlreadyRegisteredError](err); twice {
-		return nil // another site has the same sink
-	}
-	return err
 }
 
 func (m *publishEvents) Cleanup() error {
