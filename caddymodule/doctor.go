@@ -3,7 +3,6 @@ package caddymodule
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"log/slog"
 	"maps"
@@ -63,94 +62,50 @@ The exit status is 0 if all is well, 1 after a failure, and 2 after warnings alo
 	})
 }
 
-// examine never provisions the configuration, as that opens log and audit files
-// and makes keys. It takes the gateways' settings out, and builds only what reads.
+// examine builds only those parts of each gateway that read.
 func examine(r *doctor.Report, file, adapter string, envFiles []string) error {
 	logging.Disable()
-	quiet := &caddy.CustomLog{BaseLog: caddy.BaseLog{WriterRaw: []byte(`{"output":"discard"}`)}}
-	ctx, err := caddy.ProvisionContext(&caddy.Config{Logging: &caddy.Logging{Logs: map[string]*caddy.CustomLog{"default": quiet}}})
+	ctx, err := quietContext()
 	if err != nil {
 		return err
 	}
 	if err := loadEnvFiles(envFiles); err != nil {
 		return err
 	}
-	text, _, _, err := caddycmd.LoadConfig(file, adapter)
+	config, gateways, err := readGateways(file, adapter)
 	if err != nil {
 		return err
-	}
-	if len(text) == 0 {
-		return errors.New("there is no configuration: the file is empty, or this folder has no Caddyfile")
-	}
-	config := gjson.ParseBytes(caddy.RemoveMetaFields(text))
-	gateways := gatewaysIn(config)
-	if len(gateways) == 0 {
-		return errors.New("the configuration has no " + directive)
 	}
 	for _, pair := range config.Get("apps.tls.certificates.load_files").Array() {
 		expand := func(name string) string { return caddy.NewReplacer().ReplaceKnown(pair.Get(name).Str, "") }
 		r.KeyPair("The site's certificate", expand("certificate"), expand("key"))
 	}
-	for _, raw := range gateways {
-		h := new(handler)
-		err := caddy.StrictUnmarshalJSON([]byte(without(raw, "handler")), &h.settings)
-		if err = cmp.Or(err, h.check()); err != nil {
-			return err
-		}
+	for _, h := range gateways {
 		r.Gateway = h.Server
 		h.examine(ctx, r)
 	}
 	return nil
 }
 
-// loadEnvFiles borrows the reader of `validate`, which Caddy does not export, so
-// that both see the same values. An adapter that does not exist stops it afterwards.
-func loadEnvFiles(files []string) error {
-	const stop = "no-such-adapter"
-	validate := new(cobra.Command)
-	caddycmd.Commands()["validate"].CobraFunc(validate)
-	flags := validate.Flags()
-	err := errors.Join(flags.Set("config", os.DevNull), flags.Set("adapter", stop))
-	for _, file := range files {
-		err = errors.Join(err, flags.Lookup("envfile").Value.(interface{ Append(string) error }).Append(file))
-	}
-	if err = cmp.Or(err, validate.RunE(validate, nil)); err != nil && strings.HasSuffix(err.Error(), stop) {
-		return nil
-	}
-	return err
-}
-
-// gatewaysIn finds the handlers at any depth. Sites that share a block count once.
-func gatewaysIn(value gjson.Result) (found []string) {
-	if value.IsObject() && value.Get("handler").Str == directive {
-		return []string{value.Raw}
-	}
-	for _, inner := range value.ForEach {
-		if inner.Type == gjson.JSON {
-			found = append(found, slices.DeleteFunc(gatewaysIn(inner), func(raw string) bool { return slices.Contains(found, raw) })...)
-		}
-	}
-	return found
-}
-
-func without(object string, paths ...string) string {
-	for _, path := range paths {
-		object, _ = sjson.Delete(object, path) // it fails only for a malformed path
-	}
-	return object
-}
-
 func (h *handler) examine(ctx caddy.Context, r *doctor.Report) {
+	if h.Observe {
+		r.Warn("configuration", "Take observe out once the audit trail shows the decisions that you expect.", "Observe mode is on, so Consents withhold nothing.")
+	}
+	if h.FailOpenForTreatment {
+		r.Warn("configuration", "Take fail_open_for_treatment out, unless the site has chosen that.", "Callers who declare treatment get data even while its Consents cannot be known.")
+	}
 	bases := h.examineServer(ctx, r)
 	h.examineRedis(ctx, r)
 	h.examineIssuers(ctx, r)
 	h.examineCertificates(r)
 
 	engine, err := h.policy(bases)
-	switch {
-	case err != nil:
+	if err == nil {
+		err = engine.Start(ctx)
+	}
+	if err != nil {
 		r.Fail("policies", "Correct it; `consentgate policy test` tries a folder by itself.", "The policies do not load: %v", err)
-	default:
+	} else {
 		r.OK("policies", "The policies compile, as revision %s.", engine.Revision())
 	}
 }

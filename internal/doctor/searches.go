@@ -108,8 +108,8 @@ func (e *examination) try(s search) (verdict, string) {
 	samples := resources(e.samples[s.resourceType], s.resourceType)
 	for _, sample := range samples {
 		for _, value := range s.values(sample) {
-			if s.param != "_lastUpdated" && s.param != "status" {
-				value = s.nobody + "," + value // the gateway asks for several at once
+			if !slices.Contains([]string{"_lastUpdated", "status", "birthdate"}, s.param) {
+				value = s.nobody + "," + value // the gateway asks for several at once, though it can do without for dates
 			}
 			if a = ask(s.param, value); !a.is("Bundle") {
 				return refused, fmt.Sprintf("answers %d to", a.status)

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"net/http"
 	"net/http/httptrace"
+	"regexp"
 	"slices"
 	"strings"
 	"sync/atomic"
@@ -68,7 +69,7 @@ func (e *examination) get(target string) answer {
 		if wait := upstream.RetryAfter(res.Header, time.Second); attempt < 4 && wait <= patience {
 			time.Sleep(wait)
 		} else {
-			e.lost = fmt.Errorf("it keeps answering %d, too many requests", res.Status)
+			e.lost = fmt.Errorf("the server keeps answering %d, too many requests", res.Status)
 		}
 	}
 	return answer{}
@@ -87,7 +88,7 @@ func (r *Report) Server(ctx context.Context, server, stranger *upstream.Server, 
 			return
 		}
 		if !goOn {
-			break
+			return
 		}
 	}
 	r.openness(ctx, stranger)
@@ -98,8 +99,11 @@ func (e *examination) unreachable() {
 	if fhir.AsRefusal(e.lost).Reason == "upstream-credentials" {
 		fix = "Check the token URL, client_id, client_secret and scope of server_oauth."
 	}
-	e.Fail("server", fix, "No answer from the FHIR server: %v", e.lost)
+	e.Fail("server", fix, "No answer. %s", proxyTrace.ReplaceAllString(e.lost.Error(), ""))
 }
+
+// proxyTrace is how the proxy's errors begin: an id, a place in its source, a status.
+var proxyTrace = regexp.MustCompile(`\{id=\w+\} .*?HTTP \d+: `)
 
 func (e *examination) version() bool {
 	var handshake atomic.Pointer[tls.ConnectionState]
@@ -217,7 +221,11 @@ func (e *examination) links(bases fhir.Bases) bool {
 func (r *Report) openness(ctx context.Context, stranger *upstream.Server) {
 	e := &examination{ctx: ctx, server: stranger}
 	for _, resourceType := range []string{"Patient", "Consent", "Observation"} {
-		if e.get(resourceType + "?_count=1").is("Bundle") {
+		// No answer at all is how a server that wants a client certificate refuses.
+		if a := e.get(resourceType + "?_count=1"); a.status >= http.StatusInternalServerError {
+			r.Warn("bypass", "Try a search without credentials yourself.", "It is not known whether the server asks for credentials: it answers %d to a search without any.", a.status)
+			return
+		} else if a.is("Bundle") {
 			r.Warn("bypass", "Have the server ask for credentials that only the gateway holds, or make sure that nothing else can reach it.",
 				"The server also answers a search of %s without credentials. Whoever can reach it gets past every Consent.", resourceType)
 			return
