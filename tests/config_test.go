@@ -48,7 +48,7 @@ func TestTheProductionCaddyfileRunsFromEnvironmentVariables(t *testing.T) {
 		server, g := &witness{server: sampleServer(t), header: "Authorization"}, newGateway(t)
 		const public = "http://127.0.0.1"
 		g.env = append(env, "PUBLIC_URL="+public, "SITE_ADDRESS="+g.URL, "BIND=127.0.0.1",
-			"FHIR_SERVER="+serve(t, server), "JWT_ISSUER="+login.URL, "JWT_AUDIENCE="+audience)
+			"FHIR_SERVER="+serve(t, server), "JWT_ISSUER="+login.URL, "JWT_AUDIENCE="+audience, fmt.Sprint("METRICS_PORT=", testrig.FreePort(t)))
 		g.neverLogs("secret-", "patient-1", "100001")
 		g.start(filepath.Join(testrig.Root(), "Caddyfile"))
 
