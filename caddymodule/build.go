@@ -41,7 +41,7 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 	if p.Policy, err = h.policy(bases); err != nil {
 		return err
 	}
-	if err := h.addIndex(&p, bases); err != nil {
+	if err := h.addIndex(ctx, &p, bases); err != nil {
 		return err
 	}
 	p.Enforcer = enforce.New(p.Index, p.Policy, h.ReleaseUnattributed)

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"net/http"
+	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -137,7 +138,51 @@ func TestARestartReusesTheIndexInRedis(t *testing.T) {
 	}
 }
 
-func TestWithoutAnIndexToTrustTheGatewayGives503AndThenHeals(t *testing.T) {
+func TestCareAndOptOutsGoOnWhileRedisIsDown(t *testing.T) {
+	base, store := serve(t, sampleServer(t)), testrig.StartRedis(t)
+	settings := []string{"redis " + store.URL, "max_staleness 1s"}
+	first, second := startGateway(t, base, settings...), startGateway(t, base, settings...)
+	mode := func(want string, nodes ...*gateway) {
+		t.Helper()
+		for _, g := range nodes {
+			gatewaytest.Eventually(t, "the mode is "+want, func() bool { return g.As().Get("/readyz").Header.Get("Consentgate-Index") == want })
+		}
+	}
+	mode("index", first, second)
+	first.neverLogs("patient-1", "patient-2", "100001", "100002")
+	first.optOut("100001").Want(http.StatusOK)
+	released := first.As("Reader").All("Patient?_count=100")
+
+	store.Stop()
+	late := startGateway(t, base, settings...)
+	mode("direct", first, second, late)
+	for _, g := range []*gateway{first, second, late} {
+		g.As("Reader").Get("Patient/patient-1").Want(http.StatusForbidden)
+		if got := g.As("Reader").All("Patient?_count=5"); !slices.Equal(got, released) {
+			t.Errorf("a search gives %v, and with the index %v", got, released)
+		}
+	}
+	next := first.As("Reader").Get("Patient?_count=2").Next()
+	second.As("Reader").Get(strings.Replace(next, first.URL, second.URL, 1)).Want(http.StatusOK)
+
+	first.optOut("100002").Want(http.StatusOK)
+	second.As("Reader").Get("Patient/patient-2").Want(http.StatusForbidden)
+	const newcomer = `{"resourceType":"Patient","name":[{"family":"Quill","given":["Adaline"]}],"birthDate":"1980-03-04","gender":"female",` +
+		`"address":[{"line":["12 Alder Street"],"city":"Towson","state":"MD","postalCode":"21204"}]}`
+	for _, g := range []*gateway{late, second} {
+		g.As("OptOutPartner").Do(http.MethodPost, "/optout", newcomer, "SendingOrganization", "County HIE").Want(http.StatusOK)
+	}
+	if stored, shown := direct(t, base).All("Patient?family=Quill"), first.As("Reader").All("Patient?family=Quill"); len(stored) != 1 || len(shown) != 0 {
+		t.Errorf("the newcomer is stored as %v, and shown as %v", stored, shown)
+	}
+
+	store.Start()
+	mode("index", first, second, late)
+	late.As("Reader").Get("Patient/patient-2").Want(http.StatusForbidden)
+	late.As("Reader").Get("Patient/patient-3").Want(http.StatusOK)
+}
+
+func TestWithNeitherAnIndexNorTheServersConsentsTheGatewayGives503AndThenHeals(t *testing.T) {
 	server, store := sampleServer(t), testrig.StartRedis(t)
 	// While this is set, the index cannot be built again before the test has looked.
 	var consentsDown atomic.Bool
@@ -181,6 +226,7 @@ func TestWithoutAnIndexToTrustTheGatewayGives503AndThenHeals(t *testing.T) {
 			return reader.Get("Patient/patient-1").Want(http.StatusForbidden, http.StatusServiceUnavailable).Status == http.StatusForbidden
 		})
 		reader.Get("Patient/patient-2").Want(http.StatusOK)
+		gatewaytest.Eventually(t, "the index is back", func() bool { return reader.Get("/readyz").Header.Get("Consentgate-Index") == "index" })
 	}
 }
 

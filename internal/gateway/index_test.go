@@ -2,6 +2,7 @@ package gateway_test
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"net/http"
 	"strings"
@@ -166,6 +167,26 @@ func TestPeopleAreResolvedOnServersThatIgnoreOrRefuseTheSearches(t *testing.T) {
 		s.recorder.Put(consent("c", "in", deny))
 		equal(t, s.reader.All("Patient"), keys("Patient/stranger"))
 	}
+}
+
+type failingPuts struct {
+	consentstore.Store
+	failing atomic.Bool
+}
+
+func (f *failingPuts) Put(ctx context.Context, records []consentstore.Record) error {
+	if f.failing.Load() {
+		return errors.New("out of memory")
+	}
+	return f.Store.Put(ctx, records)
+}
+
+func TestAConsentThatMissesTheIndexHoldsOnceItIsAcknowledged(t *testing.T) {
+	store := &failingPuts{Store: consentstore.NewMemory()}
+	s := newSite(t, brisk, func(o *gatewaytest.Options, _ *sample.Options) { o.Store = store })
+	store.failing.Store(true)
+	s.recorder.Do("PUT", "Consent/c", consent("c", "in", deny)).Want(201)
+	s.reader.Get("Observation/open").Want(403)
 }
 
 type countingStore struct {

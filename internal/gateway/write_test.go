@@ -2,7 +2,6 @@ package gateway_test
 
 import (
 	"context"
-	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -11,7 +10,6 @@ import (
 	"testing"
 	"time"
 
-	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/gateway/gatewaytest"
 	"github.com/consentgate/consentgate/internal/sample"
 )
@@ -225,25 +223,6 @@ func TestATransactionThatTimesOutIsSentOnceAndStillReachesTheIndex(t *testing.T)
 	s.recorder.Do("POST", "", bundle("transaction", entry("DELETE", "Consent/no", ""))).Refused(504, "upstream-timeout")
 	gatewaytest.Eventually(t, "the deletion holds", func() bool { return s.reader.Get("Observation/hidden").Status == 200 })
 	equal(t, posts.Load(), 1)
-}
-
-type failingPuts struct {
-	consentstore.Store
-	failing atomic.Bool
-}
-
-func (f *failingPuts) Put(ctx context.Context, records []consentstore.Record) error {
-	if f.failing.Load() {
-		return errors.New("out of memory")
-	}
-	return f.Store.Put(ctx, records)
-}
-
-func TestAConsentThatMissesTheIndexIsNotAcknowledged(t *testing.T) {
-	store := &failingPuts{Store: consentstore.NewMemory()}
-	s := newSite(t, func(o *gatewaytest.Options, _ *sample.Options) { o.Store = store })
-	store.failing.Store(true)
-	s.recorder.Do("PUT", "Consent/c", consent("c", "in", deny)).Refused(503, "index-write")
 }
 
 func TestAConsentThatCannotBeEnforcedIsRefusedWithItsPath(t *testing.T) {

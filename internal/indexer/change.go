@@ -2,6 +2,7 @@ package indexer
 
 import (
 	"context"
+	"errors"
 	"hash/crc32"
 	"maps"
 	"slices"
@@ -29,22 +30,31 @@ func versionOf(resource gjson.Result) consentstore.Version {
 	return version
 }
 
-// recordOf reads a Consent. The Record covers its subject alone, so far.
+// recordOf reads a Consent, and tells the operator what is wrong with it.
 func (x *Index) recordOf(consent gjson.Result) consentstore.Record {
-	record := consentstore.Record{ID: strings.Clone(consent.Get("id").Str), Version: versionOf(consent)}
-	text, problem := terms.Extract(consent)
-	if text == "" {
-		return record
-	}
-	if problem != nil {
+	record, problem := x.read(consent)
+	if errors.Is(problem, errNoSubject) {
+		x.Log.Warn("a Consent names no patient by reference or identifier, so it has no effect", "consent", record.ID)
+	} else if problem != nil {
 		x.Log.Warn("a Consent cannot be understood, so it withholds all of its patient's data", "consent", record.ID, "problem", problem)
 	}
-	if record.Subject, record.Base = Subject(consent, x.Bases); len(record.Subject) == 0 {
-		x.Log.Warn("a Consent names no patient by reference or identifier, so it has no effect", "consent", record.ID)
-		return record
-	}
-	record.Terms = strings.Clone(text)
 	return record
+}
+
+var errNoSubject = errors.New("no patient")
+
+// read makes a Consent's Record, which covers its subject alone, so far.
+func (x *Index) read(consent gjson.Result) (record consentstore.Record, problem error) {
+	record = consentstore.Record{ID: strings.Clone(consent.Get("id").Str), Version: versionOf(consent)}
+	text, problem := terms.Extract(consent)
+	if text == "" {
+		return record, nil
+	}
+	if record.Subject, record.Base = Subject(consent, x.Bases); len(record.Subject) == 0 {
+		return record, errNoSubject
+	}
+	record.Terms = text
+	return record, problem
 }
 
 // Subject is the sorted keys by which a Consent names its patient. The base is
@@ -102,18 +112,30 @@ func (x *Index) widen(ctx context.Context, consents []consentstore.Record, peopl
 	if err := g.explore(ctx, records); err != nil {
 		return nil, err
 	}
-	var joins []join
-	covered := map[string]target{}
+	joins, covered := g.resolve(records, how.keep)
+	if err := x.Store.Put(ctx, records); err != nil {
+		return nil, unreachable(err)
+	}
+	x.keep(ctx, joins)
+	return covered, nil
+}
+
+// resolve gives each Record the keys of its person. It returns the people's
+// Patients, and if they are to be kept, the joins that are not yet stored.
+func (g *graph) resolve(records []consentstore.Record, keep bool) (joins []join, covered map[string]target) {
+	covered = map[string]target{}
 	for i := range records {
 		record := &records[i]
 		p := g.personOf(*record)
-		if j, ok := g.unrecorded(*record, p); ok && how.keep {
-			joins = append(joins, j)
+		if keep {
+			if j, ok := g.unrecorded(*record, p); ok {
+				joins = append(joins, j)
+			}
 		}
 		record.Named, record.Joined = g.cover(*record, p)
 		// A recent decision that the server did not show may be one that its searches
 		// lag behind, so the Store is left to uphold it. An old one has been deleted.
-		if record.Decided < p.decided || time.Since(time.UnixMicro(record.Decided)) < x.FeedOverlap {
+		if record.Decided < p.decided || time.Since(time.UnixMicro(record.Decided)) < g.x.FeedOverlap {
 			record.Decided = p.decided
 		}
 		if notUnderstood(record.Terms) {
@@ -121,18 +143,14 @@ func (x *Index) widen(ctx context.Context, consents []consentstore.Record, peopl
 		}
 		record.Apart = slices.Collect(maps.Keys(p.apart))
 		for _, node := range p.nodes {
-			if patient, ok := g.patients[node]; ok && x.matcher != nil {
-				d := match.Read(patient)
-				record.Joined = append(record.Joined, match.Blocks(d)...)
-				covered[node] = target{patient, max(covered[node].mark, searchMark(*record, node, d))}
+			if patient, ok := g.patients[node]; ok && g.x.matcher != nil {
+				blocks := match.Blocks(match.Read(patient))
+				record.Joined = append(record.Joined, blocks...)
+				covered[node] = target{patient, max(covered[node].mark, searchMark(*record, node, blocks))}
 			}
 		}
 	}
-	if err := x.Store.Put(ctx, records); err != nil {
-		return nil, unreachable(err)
-	}
-	x.keep(ctx, joins)
-	return covered, nil
+	return joins, covered
 }
 
 // affected is the latest Record of each Consent that has changed, or that covers one of the keys.

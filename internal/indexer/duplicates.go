@@ -2,10 +2,14 @@ package indexer
 
 import (
 	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"encoding/hex"
 	"errors"
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -29,8 +33,10 @@ type target struct {
 
 // searchMark is greater for a later Consent. It holds the Consent because records
 // that arrive between one and the next are not screened.
-func searchMark(record consentstore.Record, key string, d match.Demographics) string {
-	return fmt.Sprintf("searched:%s:%020d:%s:%d:%s", key, record.Version.Updated, record.ID, record.Version.Number, match.Digest(d))
+// A large index has one in memory for each Patient, so it is short.
+func searchMark(record consentstore.Record, key string, blocks []string) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, "%s %s %d %s", key, record.ID, record.Version.Number, strings.Join(blocks, "")))
+	return hex.EncodeToString(append(binary.BigEndian.AppendUint64(nil, uint64(record.Version.Updated)), sum[:8]...))
 }
 
 // An effort is how much of the slower work one change of the index waits for.
@@ -84,13 +90,13 @@ func (x *Index) needed(ctx context.Context, c chore) (bool, error) {
 	if c.afresh {
 		return true, nil
 	}
-	done, err := x.Store.Share(ctx, c.mark, nil, 0)
-	return done == nil, unreachable(err)
+	done, err := x.Store.Mark(ctx, c.mark, 0)
+	return !done, unreachable(err)
 }
 
 func (x *Index) markSearched(ctx context.Context, searched map[string]string) error {
 	for _, mark := range searched {
-		if _, err := x.Store.Share(ctx, mark, []byte{'1'}, searchedFor); err != nil {
+		if _, err := x.Store.Mark(ctx, mark, searchedFor); err != nil {
 			return unreachable(err)
 		}
 	}
@@ -117,6 +123,7 @@ func (b *backlog) add(key string, c chore) {
 	if b.chores == nil {
 		b.chores = map[string]chore{}
 	}
+	key = strings.Clone(key) // or it could hold on to a whole page
 	other, waiting := b.chores[key]
 	if !waiting {
 		b.order = append(b.order, key)

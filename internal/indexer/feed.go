@@ -3,8 +3,11 @@ package indexer
 import (
 	"context"
 	"errors"
+	"maps"
 	"net/http"
 	"net/url"
+	"slices"
+	"strings"
 	"time"
 
 	"github.com/tidwall/gjson"
@@ -29,7 +32,7 @@ var followed = [...]string{"Consent", "Patient", "Person"}
 // feed polls the server for changes.
 type feed struct {
 	x         *Index
-	applied   map[string]consentstore.Version // within the overlap
+	applied   map[string]state // within the overlap
 	busyUntil time.Time
 }
 
@@ -38,9 +41,23 @@ func newFeed(x *Index) *feed { return &feed{x: x} }
 // changes are the latest state of each resource of a type that changed.
 type changes struct {
 	resources map[string]gjson.Result
-	deleted   map[string]bool
+	deleted   map[string]int // how often
 	// serverTime is the server's clock when it was asked, or a little before.
 	serverTime time.Time
+}
+
+// A state tells whether a resource has changed between two polls.
+type state struct {
+	version   consentstore.Version
+	deletions int
+}
+
+func (s state) same(other state) bool { return s == other && s != state{} }
+
+func (c *changes) state(key string) state { return state{versionOf(c.resources[key]), c.deleted[key]} }
+
+func (c *changes) keys() []string {
+	return sortedSet(slices.AppendSeq(slices.Collect(maps.Keys(c.resources)), maps.Keys(c.deleted)))
 }
 
 // poll applies the changes made since a time by the server's clock, and
@@ -65,32 +82,36 @@ func (f *feed) poll(ctx context.Context, since time.Time) (time.Time, error) {
 		f.busyUntil = time.Now().Add(f.x.FeedOverlap)
 	}
 
-	applied := map[string]consentstore.Version{}
-	isNew := func(key string, version consentstore.Version) bool {
-		applied[key] = version
-		before, known := f.applied[key]
-		return !known || before != version || version == consentstore.Version{}
+	applied := map[string]state{}
+	isNew := func(c changes, key string) bool {
+		now := c.state(key)
+		applied[strings.Clone(key)] = now
+		return !now.same(f.applied[key])
 	}
 	var consents []consentstore.Record
-	var deleted []string
-	for key, consent := range all[0].resources {
-		if version := versionOf(consent); isNew(key, version) && !all[0].deleted[key] {
-			consents = append(consents, f.x.recordOf(consent))
+	var deleted, departed []string
+	for _, key := range all[0].keys() {
+		if !isNew(all[0], key) {
+			continue
 		}
-	}
-	for key := range all[0].deleted {
-		version := applied[key]
-		if version.Deleted = true; isNew("deleted "+key, version) {
+		if all[0].deleted[key] > 0 {
 			deleted = append(deleted, key)
+		} else {
+			consents = append(consents, f.x.recordOf(all[0].resources[key]))
 		}
 	}
 	var people []gjson.Result
 	how := promptly
 	for _, some := range all[1:] {
-		for key, resource := range some.resources {
-			if isNew(key, versionOf(resource)) {
+		for _, key := range some.keys() {
+			resource, written := some.resources[key]
+			changed := isNew(some, key)
+			if changed && some.deleted[key] > 0 && isPatient(key) {
+				departed = append(departed, key)
+			}
+			if written && changed {
 				people = append(people, resource)
-			} else if len(consents) > 0 {
+			} else if written && len(consents) > 0 {
 				how.recent = append(how.recent, resource)
 			}
 		}
@@ -98,15 +119,8 @@ func (f *feed) poll(ctx context.Context, since time.Time) (time.Time, error) {
 	if err := f.x.apply(ctx, consents, people, how); err != nil {
 		return time.Time{}, err
 	}
-	if err := f.x.Refresh(ctx, deleted...); err != nil {
+	if _, _, err := f.x.refresh(ctx, deleted); err != nil {
 		return time.Time{}, err
-	}
-	var departed []string
-	for key := range all[1].deleted {
-		version := applied[key]
-		if version.Deleted = true; isNew("deleted "+key, version) {
-			departed = append(departed, key)
-		}
 	}
 	if err := f.x.outlive(ctx, departed); err != nil {
 		return time.Time{}, err
@@ -115,38 +129,52 @@ func (f *feed) poll(ctx context.Context, since time.Time) (time.Time, error) {
 	return all[0].serverTime, nil
 }
 
-// changes reads a type's history, or searches by _lastUpdated where there is none.
+// changes are those of a type since a time by the server's clock.
 func (x *Index) changes(ctx context.Context, resourceType string, since time.Time) (changes, error) {
-	found := changes{resources: map[string]gjson.Result{}, deleted: map[string]bool{}}
-	instant, asked := since.UTC().Format(time.RFC3339), time.Now()
-	visit := func(page *scan.Document, header http.Header) error {
+	found, asked := changes{resources: map[string]gjson.Result{}, deleted: map[string]int{}}, time.Now()
+	err := x.feedPages(ctx, resourceType, since, pageSize, nil, func(page *scan.Document, header http.Header) error {
 		if found.serverTime.IsZero() {
 			found.serverTime = serverTime(header, asked)
+			x.ahead.Store(int64(found.serverTime.Sub(asked.Round(0))))
 		}
 		for _, entry := range page.Entries() {
 			found.add(resourceType, entry, since)
 		}
 		return nil
-	}
-	if history := resourceType + "/_history"; x.supports(history) {
-		err := x.Server.Pages(ctx, fhir.WithQuery(history, url.Values{"_since": {instant}, "_count": {pageSize}}), visit)
-		if !errors.Is(err, upstream.ErrUnsupported) {
-			return found, err
-		}
-		x.turnedDown(history, "changes are found by _lastUpdated, and deletions by the sweep")
-	}
-	err := x.Server.Pages(ctx, fhir.WithQuery(resourceType, url.Values{"_lastUpdated": {"ge" + instant}, "_count": {pageSize}}), visit)
+	})
 	if resourceType == "Person" && errors.Is(err, upstream.ErrUnsupported) {
 		return found, nil
 	}
 	return found, err
 }
 
+// feedPages reads a type's history. Where there is none it searches by _lastUpdated,
+// and by the parameters in narrower.
+func (x *Index) feedPages(ctx context.Context, resourceType string, since time.Time, count string, narrower url.Values,
+	visit func(*scan.Document, http.Header) error,
+) error {
+	instant := since.UTC().Format(time.RFC3339)
+	if history := resourceType + "/_history"; x.supports(history) {
+		err := x.Server.Pages(ctx, fhir.WithQuery(history, url.Values{"_since": {instant}, "_count": {count}}), visit)
+		if err == nil {
+			x.unsupported.Delete(history)
+		}
+		if !errors.Is(err, upstream.ErrUnsupported) {
+			return err
+		}
+		x.turnedDown(history, "changes are found by _lastUpdated, and deletions by the sweep")
+	}
+	query := url.Values{"_lastUpdated": {"ge" + instant}, "_count": {count}}
+	maps.Copy(query, narrower)
+	return x.Server.Pages(ctx, fhir.WithQuery(resourceType, query), visit)
+}
+
 func (c *changes) add(resourceType string, entry scan.Entry, since time.Time) {
 	if request := entry.JSON().Get("request"); request.Get("method").Str == http.MethodDelete {
 		for _, text := range []string{request.Get("url").Str, entry.FullURL()} {
 			if ref, ok := fhir.ParseReference(text); ok && ref.Type == resourceType && ref.ID != "" {
-				c.deleted[ref.Key()] = true
+				c.deleted[ref.Key()]++
+				break
 			}
 		}
 		return

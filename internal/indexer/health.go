@@ -36,16 +36,19 @@ func (x *Index) Health(ctx context.Context) Health {
 	_, status, err := x.Store.Lookup(ctx, nil)
 	if distrust := x.distrust(status, err); distrust != nil {
 		h.Mode, h.Problem = Unable, distrust
+		if lacking, failure := x.mirror.state(); lacking == nil && failure == nil && !x.NoDirect {
+			h.Mode = Direct
+		}
 	}
 	if err == nil && status.Complete {
-		err = x.Store.Each(ctx, func(string) { h.Consents++ })
+		h.Consents, err = x.Store.Count(ctx)
 		h.Known, h.Age = err == nil, status.Age
 	}
 	return h
 }
 
-// DirectLookups is how many look-ups this Index has put to the FHIR server.
-func (x *Index) DirectLookups() uint64 { return x.asked.Load() }
+// DirectLookups is how many look-ups this node has put to the FHIR server.
+func (x *Index) DirectLookups() uint64 { return x.mirror.lookups.Load() }
 
 // Consents that are not understood are also filed under keys that no patient
 // has. There are several, so that no one list grows long.

@@ -7,7 +7,9 @@ import (
 	"context"
 	"crypto/rand"
 	"errors"
+	"fmt"
 	"log/slog"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -29,7 +31,15 @@ type Options struct {
 	MaxStaleness  time.Duration
 	FeedOverlap   time.Duration
 	SweepInterval time.Duration
-	Log           *slog.Logger
+	// NoDirect refuses whenever the index cannot be trusted.
+	NoDirect bool
+	// DirectConcurrency is how many look-ups may ask the FHIR server at a time.
+	DirectConcurrency int
+	// CopySize is how many Consents that cannot be searched for this node keeps.
+	CopySize int
+	// Previous is the Index that this one replaces in the same process, if any.
+	Previous *Index
+	Log      *slog.Logger
 }
 
 // DefaultMaxStaleness is how soon a change made on the FHIR server holds.
@@ -39,11 +49,14 @@ const DefaultMaxStaleness = 5 * time.Second
 type Index struct {
 	Options
 	holder      string
-	unsupported sync.Map // the queries that the server has turned down
+	unsupported *sync.Map // the queries that the server has turned down
 	doubts      chan doubt
 	matcher     *match.Matcher
 	backlog     backlog
-	asked       atomic.Uint64 // direct look-ups
+	locks       consentstore.Store // within this node
+	mirror      *mirror
+	slots       chan struct{} // of direct look-ups
+	ahead       atomic.Int64  // how far the server's clock is ahead of this node's, at least
 }
 
 // New returns an Index, which decides nothing until some node has Run.
@@ -52,20 +65,44 @@ func New(o Options) *Index {
 	o.FeedOverlap = cmp.Or(o.FeedOverlap, time.Minute)
 	o.SweepInterval = cmp.Or(o.SweepInterval, 15*time.Minute)
 	o.Log = cmp.Or(o.Log, slog.New(slog.DiscardHandler))
-	return &Index{Options: o, holder: rand.Text(), doubts: make(chan doubt, 1024)}
+	o.DirectConcurrency, o.CopySize = cmp.Or(o.DirectConcurrency, 8), cmp.Or(o.CopySize, 100_000)
+	o.Store = &breaker{Store: o.Store}
+	x := &Index{
+		Options: o, holder: rand.Text(), doubts: make(chan doubt, 1024),
+		unsupported: &sync.Map{}, locks: consentstore.NewMemory(), mirror: newMirror(), slots: make(chan struct{}, o.DirectConcurrency),
+	}
+	if p := o.Previous; p != nil && slices.Equal(p.Bases, o.Bases) && p.CopySize == o.CopySize && !p.NoDirect {
+		x.mirror, x.locks, x.unsupported = p.mirror, p.locks, p.unsupported
+	}
+	x.Previous = nil
+	return x
 }
 
 // ErrUndecided is among the causes of a Lookup that could not find out what the Consents say.
 var ErrUndecided = errors.New("the Consents cannot be found out")
 
-// Lookup returns the Consents that cover each key, or a Refusal when the index
-// cannot be trusted. It costs one round trip to the Store.
+// Lookup returns the Consents that cover each key. It costs one round trip to the
+// Store. If the index cannot be trusted it asks the FHIR server, and returns a
+// Refusal where that would not give the same answer.
 func (x *Index) Lookup(ctx context.Context, keys []string) (map[string][]consentstore.Consent, error) {
 	found, status, err := x.Store.Lookup(ctx, keys)
-	if distrust := x.distrust(status, err); distrust != nil {
-		return nil, cmp.Or(ctx.Err(), error(distrust.Because(errors.Join(ErrUndecided, err))))
+	distrust := x.distrust(status, err)
+	if distrust == nil {
+		return found, nil
+	}
+	if found, err = x.lookUpDirectly(ctx, keys); err != nil {
+		return nil, undecided(ctx, distrust, err)
 	}
 	return found, nil
+}
+
+func undecided(ctx context.Context, distrust *fhir.Refusal, direct error) error {
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
+	distrust.Message += " The FHIR server cannot be asked in its place."
+	// The causes are text, so that none is taken for the state of a resource.
+	return distrust.Because(fmt.Errorf("%w: %s", ErrUndecided, errors.Join(distrust.Cause, direct).Error()))
 }
 
 // distrust says why an answer of the Store proves nothing, if it does not.
@@ -104,6 +141,11 @@ func unreachable(err error) error {
 	return fhir.Unavailable("index-unreachable", "The consent index cannot be reached.").Because(err)
 }
 
+// storeFailed reports whether err came from the Store, and not from the FHIR server.
+func storeFailed(ctx context.Context, err error) bool {
+	return err != nil && ctx.Err() == nil && fhir.AsRefusal(err).Reason == "index-unreachable"
+}
+
 // Follows reports whether writes of a resource type change the index.
 func Follows(resourceType string) bool {
 	return resourceType == "Consent" || resourceType == "Patient" || resourceType == "Person"
@@ -114,6 +156,11 @@ func (x *Index) turnedDown(query, consequence string) {
 	if _, known := x.unsupported.Swap(query, time.Now()); !known {
 		x.Log.Warn("the FHIR server does not support "+query, "consequence", consequence)
 	}
+}
+
+func (x *Index) hasHistory(resourceType string) bool {
+	_, refused := x.unsupported.Load(resourceType + "/_history")
+	return !refused
 }
 
 // supports forgets a refusal after a while, in case it came from a server that

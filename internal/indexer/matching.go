@@ -35,6 +35,7 @@ func (x *Index) matchUp(ctx context.Context, arrived []gjson.Result, covered map
 		return err
 	}
 	searched := map[string]string{}
+	how.recent = slices.Concat(how.recent, arrived) // a duplicate may lead to them
 	for {
 		duplicates, err := x.searchFor(ctx, covered, searched, how)
 		if err != nil {
@@ -89,7 +90,7 @@ func (x *Index) screen(ctx context.Context, arrived []gjson.Result) (proposals [
 			people[i] = match.Read(patient)
 			blocks[i] = match.Blocks(people[i])
 		}
-		keys, err := x.patientsUnder(ctx, blocks)
+		keys, err := patientsUnder(ctx, x.Store, blocks)
 		if err != nil {
 			return nil, err
 		}
@@ -123,8 +124,26 @@ func (x *Index) screen(ctx context.Context, arrived []gjson.Result) (proposals [
 }
 
 // Covered reads the Patients of everyone whom the index has under one of the keys.
+// Without an index, blocking keys give the Patients that searches may not show yet.
 func (x *Index) Covered(ctx context.Context, keys []string) ([]gjson.Result, error) {
-	under, err := x.patientsUnder(ctx, [][]string{keys})
+	store := x.Store
+	_, status, err := store.Lookup(ctx, nil)
+	if distrust := x.distrust(status, err); distrust != nil && !slices.ContainsFunc(keys, isIdentifier) {
+		recent, err := x.recent(ctx, true)
+		if err != nil {
+			return nil, undecided(ctx, distrust, err)
+		}
+		var patients []string
+		for _, patient := range recent.patientsMentioning(keys) {
+			patients = append(patients, fhir.Key(patient))
+		}
+		return x.Patients(ctx, patients)
+	} else if distrust != nil {
+		if store, err = x.partOfIndex(ctx, keys); err != nil {
+			return nil, undecided(ctx, distrust, err)
+		}
+	}
+	under, err := patientsUnder(ctx, store, [][]string{keys})
 	if err != nil {
 		return nil, err
 	}
@@ -141,8 +160,8 @@ func (x *Index) Patients(ctx context.Context, keys []string) (patients []gjson.R
 }
 
 // patientsUnder is, for each list of keys, the Patients covered by a Consent that covers one of them.
-func (x *Index) patientsUnder(ctx context.Context, lists [][]string) ([][]string, error) {
-	found, _, err := x.Store.Lookup(ctx, slices.Concat(lists...))
+func patientsUnder(ctx context.Context, store consentstore.Store, lists [][]string) ([][]string, error) {
+	found, _, err := store.Lookup(ctx, slices.Concat(lists...))
 	if err != nil {
 		return nil, unreachable(err)
 	}
@@ -155,7 +174,7 @@ func (x *Index) patientsUnder(ctx context.Context, lists [][]string) ([][]string
 		}
 		ids[i] = sortedSet(ids[i])
 	}
-	records, err := x.Store.Get(ctx, sortedSet(slices.Concat(ids...)))
+	records, err := store.Get(ctx, sortedSet(slices.Concat(ids...)))
 	if err != nil {
 		return nil, unreachable(err)
 	}
@@ -210,7 +229,7 @@ func (x *Index) settle(ctx context.Context, proposals []proposal) (changed []gjs
 	if err := g.explore(ctx, people); err != nil {
 		return nil, false, err
 	}
-	slices.SortStableFunc(proposals, func(a, b proposal) int { return cmp.Or(cmp.Compare(a.Grade, b.Grade), cmp.Compare(b.Score, a.Score)) })
+	strongestFirst(proposals)
 	var pairs []Pair
 	for _, p := range proposals {
 		pair, isNew := g.pairFor(p)
@@ -227,6 +246,10 @@ func (x *Index) settle(ctx context.Context, proposals []proposal) (changed []gjs
 		}
 	}
 	return changed, x.savePairs(ctx, pairs), nil
+}
+
+func strongestFirst(proposals []proposal) {
+	slices.SortStableFunc(proposals, func(a, b proposal) int { return cmp.Or(cmp.Compare(a.Grade, b.Grade), cmp.Compare(b.Score, a.Score)) })
 }
 
 // unjoined drops the proposals whose two records the same Consents cover already.

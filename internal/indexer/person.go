@@ -35,6 +35,10 @@ type graph struct {
 	patients    map[string]gjson.Result
 	pairs       map[string]Pair     // by ID
 	paired      map[string][]string // the IDs of each Patient's Pairs
+	// A direct look-up makes up for searches that lag with what is recent, and
+	// limits how many resources they may return.
+	recent         *recent
+	limit, visited int
 }
 
 func newGraph(x *Index) *graph {
@@ -125,6 +129,7 @@ func (g *graph) keys() []string {
 func (g *graph) explore(ctx context.Context, records []consentstore.Record) error {
 	for {
 		var patients, unread, tokens, members []string
+		grown := false
 		for _, record := range records {
 			p := g.personOf(record)
 			for _, key := range slices.Concat(p.nodes, p.far) {
@@ -132,17 +137,26 @@ func (g *graph) explore(ctx context.Context, records []consentstore.Record) erro
 					continue
 				}
 				g.asked[key] = true
-				if isIdentifier(key) {
+				if g.recent != nil {
+					for _, resource := range g.recent.mentioning(key) {
+						g.learn(resource)
+					}
+				}
+				if grown = true; isIdentifier(key) {
 					tokens = append(tokens, strings.TrimPrefix(fhir.Token(key), "|"))
 				} else if id, ok := strings.CutPrefix(key, "Patient/"); ok && fhir.ValidID(id) {
 					patients, members = append(patients, key), append(members, pairMemberSystem+"|"+key)
-					if _, known := g.identifiers[key]; !known {
-						unread, members = append(unread, id), append(members, memberSystem+"|"+key)
+					_, known := g.identifiers[key]
+					if !known {
+						unread = append(unread, id)
+					}
+					if !known || g.recent != nil { // it may have been joined before it was there
+						members = append(members, memberSystem+"|"+key)
 					}
 				}
 			}
 		}
-		if len(patients)+len(tokens) == 0 {
+		if !grown {
 			return nil
 		}
 		group, ctx := errgroup.WithContext(ctx)
@@ -164,7 +178,19 @@ func (g *graph) explore(ctx context.Context, records []consentstore.Record) erro
 }
 
 func (g *graph) visit(r scan.Resource) error {
-	g.learn(r.JSON())
+	if g.recent == nil || !g.recent.outdates(r.Key(), r.JSON()) {
+		g.learn(r.JSON())
+	}
+	return g.count()
+}
+
+// count notes one more resource from the server.
+func (g *graph) count() error {
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.visited++; g.limit > 0 && g.visited > g.limit {
+		return errTooMany
+	}
 	return nil
 }
 

@@ -10,6 +10,8 @@ import (
 	"github.com/consentgate/consentgate/consentstore"
 )
 
+const copyDelay = 2 * time.Second
+
 // Run keeps the index current until ctx ends. Every node runs it, and the one
 // that holds the lease does the work.
 //
@@ -18,7 +20,24 @@ import (
 func (x *Index) Run(ctx context.Context) {
 	r := runner{Index: x, tick: x.MaxStaleness / 5, ttl: x.MaxStaleness / 2}
 	var loops sync.WaitGroup
-	loops.Go(func() { every(ctx, r.tick, r.follow) })
+	followed := make(chan struct{})
+	loops.Go(func() {
+		r.follow(ctx)
+		close(followed)
+		if sleep(ctx, r.tick) == nil {
+			every(ctx, r.tick, r.follow)
+		}
+	})
+	loops.Go(func() {
+		// A small index is built sooner if the copy waits for it.
+		select {
+		case <-followed:
+		case <-time.After(copyDelay):
+		}
+		if !x.NoDirect {
+			every(ctx, 2*r.tick, x.keepCopy)
+		}
+	})
 	loops.Go(func() { every(ctx, r.tick, r.sweepWhenDue) })
 	loops.Go(func() { every(ctx, x.MaxStaleness/2, x.settleDoubts) })
 	loops.Go(func() { every(ctx, r.tick, x.workOffBacklog) })

@@ -4,9 +4,13 @@ import (
 	"context"
 	"net/http"
 	"slices"
+	"strings"
 	"time"
 
+	"github.com/tidwall/gjson"
+
 	"github.com/consentgate/consentgate/consentstore"
+	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/scan"
 )
 
@@ -19,16 +23,12 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		return began, unreachable(err)
 	}
 	asked, logged, count := time.Now(), time.Now(), 0
-	err = x.Server.Pages(ctx, "Consent?_count="+pageSize, func(page *scan.Document, header http.Header) error {
-		if began.IsZero() {
-			began = serverTime(header, asked)
-		}
-		var records []consentstore.Record
-		for _, entry := range page.Entries() {
-			if r := entry.Resource(); r.Exists() && r.Type() == "Consent" {
-				records = append(records, x.recordOf(r.JSON()))
-				delete(unseen, r.ID())
-			}
+	began, err = x.eachConsent(ctx, func(page []gjson.Result) error {
+		started := time.Now()
+		records := make([]consentstore.Record, len(page))
+		for i, consent := range page {
+			records[i] = x.recordOf(consent)
+			delete(unseen, records[i].ID)
 		}
 		if building && time.Since(logged) > 5*time.Second {
 			logged = time.Now()
@@ -41,7 +41,11 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		if building && count <= 200 {
 			how.searches = 1000
 		}
-		return x.apply(ctx, records, nil, how)
+		if err := x.apply(ctx, records, nil, how); err != nil || building || count <= 1000 {
+			return err
+		}
+		// A long sweep leaves the server and the Store to others for half of the time.
+		return sleep(ctx, min(time.Since(started), time.Second))
 	})
 	if err != nil {
 		return began, err
@@ -51,7 +55,7 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		keys = append(keys, "Consent/"+id)
 	}
 	for some := range slices.Chunk(keys, 100) {
-		if err := x.Refresh(ctx, some...); err != nil {
+		if _, _, err := x.refresh(ctx, some); err != nil {
 			return began, err
 		}
 	}
@@ -59,4 +63,39 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		x.Log.Info("built the consent index", "consents", count, "seconds", time.Since(asked).Seconds())
 	}
 	return began, nil
+}
+
+// pageAttempts is how often a page is tried, since one failure among thousands of
+// queries must not send a long reading back to its start.
+const pageAttempts = 5
+
+// eachConsent visits every Consent, a page at a time, and again a page whose visit
+// the FHIR server made fail. It returns when it began, by the server's clock.
+func (x *Index) eachConsent(ctx context.Context, visit func([]gjson.Result) error) (began time.Time, err error) {
+	const first = "Consent?_count=" + pageSize
+	for next, asked, failures := first, time.Now(), 0; ; {
+		err := x.Server.Pages(ctx, next, func(page *scan.Document, header http.Header) (err error) {
+			if began.IsZero() {
+				began = serverTime(header, asked)
+			}
+			var consents []gjson.Result
+			for _, entry := range page.Entries() {
+				if r := entry.Resource(); r.Exists() && r.Type() == "Consent" {
+					consents = append(consents, r.JSON())
+				}
+			}
+			if err := visit(consents); err != nil {
+				return err
+			}
+			next, err = x.Server.Related(page.Head(), "next")
+			failures = 0
+			return err
+		})
+		if failures++; err == nil || next == first || next == "" || failures == pageAttempts || !strings.HasPrefix(fhir.AsRefusal(err).Reason, "upstream-") {
+			return began, err
+		}
+		if err := sleep(ctx, time.Duration(failures)*x.MaxStaleness/10); err != nil {
+			return began, err
+		}
+	}
 }

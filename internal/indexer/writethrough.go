@@ -15,8 +15,26 @@ import (
 )
 
 // Written puts resources that were just written into the index. Once it has
-// returned nil, the write holds on every node.
+// returned nil, the write holds on every node. Without the Store, that takes a
+// little over MaxStaleness.
 func (x *Index) Written(ctx context.Context, resources ...scan.Resource) error {
+	if len(resources) == 0 {
+		return nil
+	}
+	before := x.generation(ctx)
+	return x.hold(ctx, resources, nil, before, x.put(ctx, resources))
+}
+
+// Notice is Written for resources that the caller has only read, and so
+// promises nothing about other nodes.
+func (x *Index) Notice(ctx context.Context, resources ...scan.Resource) error {
+	if err := x.put(ctx, resources); !storeFailed(ctx, err) {
+		return err
+	}
+	return nil
+}
+
+func (x *Index) put(ctx context.Context, resources []scan.Resource) error {
 	var consents []consentstore.Record
 	var people []gjson.Result
 	for _, r := range resources {
@@ -34,15 +52,12 @@ func (x *Index) Written(ctx context.Context, resources ...scan.Resource) error {
 	return x.apply(ctx, consents, people, promptly)
 }
 
-// Notice is Written for resources that the caller has only read, and so
-// promises nothing about other nodes.
-func (x *Index) Notice(ctx context.Context, resources ...scan.Resource) error {
-	return x.Written(ctx, resources...)
-}
-
 // putSubjects stores Records whose person is not resolved yet. Each goes on naming
 // the records that it named, or a permit would lapse in the meantime.
 func (x *Index) putSubjects(ctx context.Context, consents []consentstore.Record) error {
+	if len(consents) == 0 {
+		return nil
+	}
 	ids := make([]string, len(consents))
 	for i, record := range consents {
 		ids[i] = record.ID
@@ -60,38 +75,55 @@ func (x *Index) putSubjects(ctx context.Context, consents []consentstore.Record)
 	return x.Store.Put(ctx, consents)
 }
 
-// Refresh reads resources (Type/id) from the server, and puts what it finds, or
-// that they are gone, into the index.
+// Refresh is Written for resources (Type/id) that it reads from the server, and
+// that may be gone.
 func (x *Index) Refresh(ctx context.Context, keys ...string) error {
-	var found []scan.Resource
-	var departed []string
-	for _, key := range keys {
-		resourceType, id, _ := strings.Cut(key, "/")
-		// A deletion is dated by what the index held before the read, so that it
-		// cannot replace a Consent that is made anew after the read.
-		before, err := x.Store.Get(ctx, []string{id})
-		if err != nil {
-			return unreachable(err)
-		}
+	if len(keys) == 0 {
+		return nil
+	}
+	before := x.generation(ctx)
+	found, gone, err := x.refresh(ctx, keys)
+	return x.hold(ctx, found, gone, before, err)
+}
+
+// refresh puts what the server has, or that it is gone, into the index. It returns
+// both even if the Store fails.
+func (x *Index) refresh(ctx context.Context, keys []string) (found []scan.Resource, gone []string, err error) {
+	if len(keys) == 0 {
+		return nil, nil, nil
+	}
+	ids := make([]string, len(keys))
+	for i, key := range keys {
+		_, ids[i], _ = strings.Cut(key, "/")
+	}
+	// A deletion is dated by what the index held before the read, so that it
+	// cannot replace a Consent that is made anew after the read.
+	before, storeErr := x.Store.Get(ctx, ids)
+	var deleted []consentstore.Record
+	for i, key := range keys {
 		resource, err := x.Server.Read(ctx, key)
 		if err == nil {
 			found = append(found, resource)
+			continue
 		} else if !upstream.Absent(err) {
-			return err
-		} else if resourceType == "Patient" {
-			departed = append(departed, key)
-		} else if resourceType == "Consent" {
-			gone := consentstore.Record{ID: id, Version: before[id].Version}
-			gone.Version.Deleted = true
-			if err := x.Store.Put(ctx, []consentstore.Record{gone}); err != nil {
-				return unreachable(err)
-			}
+			return nil, nil, err
+		}
+		if gone = append(gone, key); strings.HasPrefix(key, "Consent/") {
+			record := consentstore.Record{ID: ids[i], Version: before[ids[i]].Version}
+			record.Version.Deleted = true
+			deleted = append(deleted, record)
 		}
 	}
-	if err := x.Written(ctx, found...); err != nil {
-		return err
+	if storeErr == nil {
+		storeErr = x.Store.Put(ctx, deleted)
 	}
-	return x.outlive(ctx, departed)
+	if storeErr != nil {
+		return found, gone, unreachable(storeErr)
+	}
+	if err := x.put(ctx, found); err != nil {
+		return found, gone, err
+	}
+	return found, gone, x.outlive(ctx, slices.DeleteFunc(slices.Clone(gone), func(key string) bool { return !isPatient(key) }))
 }
 
 // outlive stores in join records the identifiers of deleted Patients that
@@ -130,14 +162,15 @@ func (x *Index) revive(ctx context.Context, seen, gone consentstore.Record) (boo
 // CatchUp brings in every change that can be seen now, deletions included. It
 // follows a write that does not say what it changed.
 func (x *Index) CatchUp(ctx context.Context, since time.Time) error {
-	if _, err := newFeed(x).poll(ctx, since); err != nil {
+	before := x.generation(ctx)
+	_, err := newFeed(x).poll(ctx, since.Add(time.Duration(x.ahead.Load())))
+	if err == nil && !x.hasHistory("Consent") {
+		_, err = x.sweep(ctx, false)
+	}
+	if err != nil && (!storeFailed(ctx, err) || !x.hasHistory("Consent")) {
 		return err
 	}
-	if x.supports("Consent/_history") {
-		return nil
-	}
-	_, err := x.sweep(ctx, false)
-	return err
+	return sleep(ctx, x.rivalry(ctx, before, err))
 }
 
 // doubt is a write whose outcome is unknown.
@@ -161,7 +194,7 @@ func (x *Index) Doubt(keys ...string) {
 func (x *Index) settleDoubts(ctx context.Context) {
 	for range len(x.doubts) {
 		d := <-x.doubts
-		if err := x.Refresh(ctx, d.keys...); err != nil || time.Now().Before(d.until) {
+		if _, _, err := x.refresh(ctx, d.keys); err != nil || time.Now().Before(d.until) {
 			select {
 			case x.doubts <- d:
 			default:

@@ -153,7 +153,3 @@ func (s *Service) choose(ctx context.Context, found match.Found) (*person, kind,
 func (s *Service) lock(ctx context.Context, p *person) (context.Context, func(), error) {
 	return s.index.Lock(ctx, append(p.patients(), match.Blocks(match.Read(p.patient))...)...)
 }
-
-func unreachable(err error) error {
-	return fhir.Unavailable("index-unreachable", "The consent index cannot be reached.").Because(err)
-}

@@ -129,9 +129,8 @@ func (s *Service) createPatient(ctx context.Context, d match.Demographics) (*per
 	if err != nil {
 		return nil, err
 	}
-	if _, err := s.store.Share(ctx, "created:"+mark.Value, []byte(patient.Key()), searchLag); err != nil {
-		return nil, unreachable(err)
-	}
+	// Without the Store, the Index shows the Patients that were just written.
+	_, _ = s.store.Share(ctx, "created:"+mark.Value, []byte(patient.Key()), searchLag)
 	return &person{patient.JSON(), append(fhir.IdentifierKeys(patient.JSON()), patient.Key())}, nil
 }
 
@@ -144,11 +143,8 @@ func (s *Service) madeFrom(patient gjson.Result, d match.Demographics) bool {
 
 // justCreated is the Patient that the same request made a moment ago, if it did.
 func (s *Service) justCreated(ctx context.Context, d match.Demographics) ([]gjson.Result, error) {
-	key, err := s.store.Share(ctx, "created:"+match.Digest(d), nil, 0)
-	if err != nil {
-		return nil, unreachable(err)
-	}
-	if key == nil {
+	key, _ := s.store.Share(ctx, "created:"+match.Digest(d), nil, 0)
+	if len(key) == 0 {
 		return nil, nil
 	}
 	return s.index.Patients(ctx, []string{string(key)})

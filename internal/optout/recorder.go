@@ -151,7 +151,7 @@ func (s *Service) OptIn(ctx context.Context, call exchange.Call, patientKey stri
 
 // Decide confirms or rejects a match, and reports whether its records are one person afterwards.
 func (s *Service) Decide(ctx context.Context, call exchange.Call, pair indexer.Pair, status string) (onePerson bool, err error) {
-	if err := s.index.Ready(ctx); err != nil {
+	if err := s.index.Trusted(ctx); err != nil {
 		return false, err
 	}
 	_, onePerson, err = s.decideOn(ctx, pair.Patient, pair.Candidate, status, call.Caller.Subject)

@@ -147,7 +147,7 @@ func (s *Service) postMatch(ctx context.Context, call exchange.Call) (*exchange.
 }
 
 func (s *Service) decide(ctx context.Context, patient, candidate, status string, by *caller.Caller) (*exchange.Answer, error) {
-	if err := s.index.Ready(ctx); err != nil {
+	if err := s.index.Trusted(ctx); err != nil {
 		return nil, err
 	}
 	pair, onePerson, err := s.decideOn(ctx, patient, candidate, status, by.Subject)

@@ -29,7 +29,7 @@ func (s *Service) optOutsOf(ctx context.Context, p *person) (standing []scan.Res
 		return nil, err
 	}
 	if doc, err := scan.Parse([]byte(p.patient.Raw), s.server.MaxDepth()); err == nil {
-		if err := s.index.Written(ctx, doc.Root()); err != nil {
+		if err := s.index.Notice(ctx, doc.Root()); err != nil {
 			return nil, err
 		}
 	}
@@ -63,10 +63,7 @@ func (s *Service) optOutsOf(ctx context.Context, p *person) (standing []scan.Res
 // forget takes a Consent that cannot be read out of the index. One that was just
 // written stays, unless the server says that it is deleted: a replica may lag.
 func (s *Service) forget(ctx context.Context, id string, deleted bool) error {
-	records, err := s.store.Get(ctx, []string{id})
-	if err != nil {
-		return unreachable(err)
-	}
+	records, _ := s.store.Get(ctx, []string{id}) // without the Store there is nothing to take out
 	if r := records[id]; !deleted && r.Terms != "" && time.Since(time.UnixMicro(r.Version.Updated)) < s.index.FeedOverlap {
 		return fhir.Unavailable("upstream-lagging", "The FHIR server does not show a Consent that it has just stored.")
 	}

@@ -24,6 +24,8 @@ import (
 const (
 	// State longer than this waits in the Store, so that a link stays under 2 kB.
 	maxInline = 1024
+	// While the Store fails a link may be longer, but under the 8 kB that proxies take.
+	maxInlineAlone = 5000
 	// Lengths are rounded up, so that they do not show how far a search has come.
 	padding  = 256
 	saltSize = 16
@@ -31,6 +33,7 @@ const (
 	keyName     = "link-key"
 	keyLifetime = 10 * 365 * 24 * time.Hour
 	keyRecheck  = 5 * time.Second
+	keysKept    = 3
 )
 
 var encoding = base64.RawURLEncoding.Strict()
@@ -38,43 +41,66 @@ var encoding = base64.RawURLEncoding.Strict()
 // Sealer seals and opens tokens under a key that the nodes share through the Store.
 type Sealer struct {
 	store consentstore.Store
+	given []byte // a key that needs no Store
 
 	mu      sync.Mutex
-	keys    [][]byte // the current one, and the one before
+	keys    [][]byte // the current one, and those before
 	checked time.Time
 }
 
-// New returns a Sealer.
-func New(store consentstore.Store) *Sealer { return &Sealer{store: store} }
+// New returns a Sealer. Until the Store answers, it seals under a key of its own.
+func New(store consentstore.Store) *Sealer {
+	return &Sealer{store: store, keys: [][]byte{[]byte(rand.Text())}}
+}
+
+// WithSecret returns a Sealer whose key comes from a secret that all nodes are given.
+func WithSecret(store consentstore.Store, secret string) *Sealer {
+	return &Sealer{store: store, given: []byte(secret)}
+}
+
+// Run fetches the key ahead of need, so that this node has it when the Store fails.
+func (s *Sealer) Run(ctx context.Context) {
+	for {
+		wait := keyRecheck
+		if _, err := s.currentKeys(ctx, true); err != nil {
+			wait = time.Second
+		}
+		select {
+		case <-time.After(wait):
+		case <-ctx.Done():
+			return
+		}
+	}
+}
 
 // currentKeys offers this node's key to the Store, so that it outlives a flush,
-// and takes the Store's if that has another.
+// and takes the Store's if that has another. It returns keys even with an error.
 func (s *Sealer) currentKeys(ctx context.Context, force bool) ([][]byte, error) {
+	if s.given != nil {
+		return [][]byte{s.given}, nil
+	}
 	s.mu.Lock()
 	keys, due := s.keys, force || time.Since(s.checked) > keyRecheck
 	s.mu.Unlock()
 	if !due {
 		return keys, nil
 	}
-	offer := []byte(rand.Text())
-	if len(keys) > 0 {
-		offer = keys[0]
-	}
-	key, err := s.store.Share(ctx, keyName, offer, keyLifetime)
-	if err != nil && (force || len(keys) == 0) {
-		return nil, unreachable(err)
-	}
+	key, err := s.store.Share(ctx, keyName, keys[0], keyLifetime)
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.checked = time.Now()
-	if err == nil && (len(s.keys) == 0 || !bytes.Equal(key, s.keys[0])) {
-		s.keys = append([][]byte{key}, s.keys[:min(len(s.keys), 1)]...)
+	if err != nil {
+		return s.keys, unreachable(err)
+	}
+	if !bytes.Equal(key, s.keys[0]) {
+		s.keys = append([][]byte{key}, s.keys[:min(len(s.keys), keysKept-1)]...)
 	}
 	return s.keys, nil
 }
 
 func unreachable(err error) error {
-	return fhir.Unavailable("index-unreachable", "The store that links depend on cannot be reached.").Because(err)
+	return fhir.Unavailable("index-unreachable", "The store that this link depends on cannot be reached. "+
+		"Try again, or start again from the first request.").Because(err)
 }
 
 type envelope struct {
@@ -85,20 +111,19 @@ type envelope struct {
 
 // Seal returns a token that Open accepts for the same purpose, for as long as lifetime.
 func (s *Sealer) Seal(ctx context.Context, purpose string, state any, lifetime time.Duration) (string, error) {
-	keys, err := s.currentKeys(ctx, false)
+	keys, _ := s.currentKeys(ctx, false) // a link that this node alone can open is better than none
+	encoded, err := json.Marshal(state)
 	if err != nil {
 		return "", err
 	}
-	e := envelope{Expires: time.Now().Add(lifetime).Unix()}
-	if e.State, err = json.Marshal(state); err != nil {
-		return "", err
-	}
-	if len(e.State) > maxInline {
-		e.Stashed = "link:" + rand.Text()
-		if _, err := s.store.Share(ctx, e.Stashed, encrypt(keys[0], purpose, e.State), lifetime); err != nil {
+	e := envelope{Expires: time.Now().Add(lifetime).Unix(), State: encoded}
+	if len(encoded) > maxInline {
+		name := "link:" + rand.Text()
+		if _, err := s.store.Share(ctx, name, encrypt(keys[0], purpose, encoded), lifetime); err == nil {
+			e.Stashed, e.State = name, nil
+		} else if len(encoded) > maxInlineAlone {
 			return "", unreachable(err)
 		}
-		e.State = nil
 	}
 	plain, err := json.Marshal(e)
 	if err != nil {
@@ -119,12 +144,12 @@ func (s *Sealer) Open(ctx context.Context, purpose, token string, state any) err
 	var plain, key []byte
 	for _, force := range []bool{false, true} {
 		keys, err := s.currentKeys(ctx, force)
-		if err != nil {
-			return err
-		}
 		if i := slices.IndexFunc(keys, func(k []byte) bool { plain = decrypt(k, purpose, sealed); return plain != nil }); i >= 0 {
 			key = keys[i]
 			break
+		}
+		if err != nil { // it may be under a key that this node has yet to learn
+			return err
 		}
 	}
 	var e envelope

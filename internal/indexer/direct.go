@@ -1,0 +1,365 @@
+package indexer
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/consentgate/consentgate/consentstore"
+	"github.com/consentgate/consentgate/internal/fhir"
+	"github.com/consentgate/consentgate/internal/match"
+	"github.com/consentgate/consentgate/internal/scan"
+	"github.com/consentgate/consentgate/internal/upstream"
+)
+
+const (
+	// A direct look-up waits this long for its turn, and takes this long in all.
+	directWait  = 5 * time.Second
+	directLimit = 20 * time.Second
+	// An inquiry takes in this many resources, and ten more for each key.
+	directResources = 5000
+)
+
+var (
+	errDirectOff  = errors.New("direct look-ups are turned off")
+	errDirectBusy = errors.New("too many direct look-ups are under way")
+	errTooMany    = errors.New("the FHIR server's searches return too much")
+)
+
+// lookUpDirectly is Lookup without the Store. It builds the part of the index that
+// the keys lead to, in memory and by the same rules.
+func (x *Index) lookUpDirectly(ctx context.Context, keys []string) (map[string][]consentstore.Consent, error) {
+	part, err := x.partOfIndex(ctx, keys)
+	if err != nil {
+		return nil, err
+	}
+	found, _, err := part.Lookup(ctx, keys)
+	return found, err
+}
+
+func (x *Index) partOfIndex(ctx context.Context, keys []string) (consentstore.Store, error) {
+	part := consentstore.NewMemory()
+	return part, x.inquire(ctx, func(ctx context.Context, q *inquiry) error {
+		if len(keys) == 0 {
+			return nil
+		}
+		x.mirror.lookups.Add(1)
+		records, err := q.run(ctx, keys)
+		if err != nil {
+			return err
+		}
+		q.g.resolve(records, false)
+		return part.Put(ctx, records)
+	})
+}
+
+// An inquiry finds the Consents that could cover some keys, and their people.
+type inquiry struct {
+	x      *Index
+	g      *graph
+	recent *recent
+	// consents has those that are not in force too, with their subjects.
+	consents          map[string]consentstore.Record
+	searched, matched map[string]bool
+	proposals         []proposal
+	// pairs and joins are those that the index has yet to store.
+	pairs []Pair
+	joins []join
+}
+
+// inquire runs an inquiry that sees every write acknowledged before it was called.
+func (x *Index) inquire(ctx context.Context, run func(context.Context, *inquiry) error) error {
+	if x.NoDirect {
+		return errDirectOff
+	}
+	ctx, cancel := context.WithTimeout(ctx, directLimit)
+	defer cancel()
+	recent, err := x.recent(ctx, true)
+	if err != nil {
+		return err
+	}
+	select {
+	case x.slots <- struct{}{}:
+		defer func() { <-x.slots }()
+	case <-time.After(directWait):
+		return errDirectBusy
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+	g := newGraph(x)
+	g.recent = recent
+	return run(ctx, &inquiry{x: x, g: g, recent: recent, consents: map[string]consentstore.Record{}, searched: map[string]bool{}, matched: map[string]bool{}})
+}
+
+// run goes from the keys to their people, and on to those people's duplicates and
+// Consents, until nothing is new. It returns the Consents in force.
+func (q *inquiry) run(ctx context.Context, keys []string) ([]consentstore.Record, error) {
+	q.g.limit = directResources + 10*len(keys)
+	for from, known := slices.Clone(keys), 0; ; {
+		if err := q.g.explore(ctx, []consentstore.Record{{Subject: from}}); err != nil {
+			return nil, err
+		}
+		nodes := walk(from, nil, q.g.joinedTo)
+		if len(nodes) == known {
+			break
+		}
+		known = len(nodes)
+		if err := q.findConsents(ctx, nodes); err != nil {
+			return nil, err
+		}
+		if err := q.findDuplicates(ctx, nodes); err != nil {
+			return nil, err
+		}
+		if err := q.findLinkers(ctx, nodes); err != nil {
+			return nil, err
+		}
+		if err := q.findByNumber(ctx, keys); err != nil {
+			return nil, err
+		}
+		for _, record := range q.inForce() {
+			from = append(from, record.Subject...)
+		}
+		for _, p := range q.proposals {
+			from = append(from, fhir.Key(p.candidate))
+		}
+		from = sortedSet(from)
+	}
+	records := q.inForce()
+	for q.joinDuplicates(records); q.joinRecords(records); {
+		q.joinDuplicates(records)
+	}
+	return records, nil
+}
+
+func (q *inquiry) inForce() []consentstore.Record {
+	return slices.DeleteFunc(slices.Collect(maps.Values(q.consents)), func(r consentstore.Record) bool { return r.Terms == "" })
+}
+
+// findConsents finds those that name one of the records, by id or by an identifier.
+func (q *inquiry) findConsents(ctx context.Context, nodes []string) error {
+	var subjects, patients []string
+	for key := range q.g.withIdentifiers(nodes) {
+		if q.searched[key] {
+			continue
+		}
+		q.searched[key], subjects = true, append(subjects, key)
+		if _, value, ok := strings.Cut(key, "|"); ok {
+			subjects = append(subjects, "|"+value)
+		} else if id, ok := strings.CutPrefix(key, "Patient/"); ok && fhir.ValidID(id) {
+			patients = append(patients, key)
+		}
+	}
+	found, err := q.x.mirror.copied(subjects)
+	if err != nil {
+		return err
+	}
+	for _, key := range subjects {
+		for _, id := range q.recent.bySubject[key] {
+			found = append(found, q.recent.consents[id].Record)
+		}
+	}
+	searched, err := q.searchConsents(ctx, "patient", patients, subjects)
+	if err != nil {
+		return err
+	}
+	return q.take(ctx, append(found, searched...))
+}
+
+func (q *inquiry) searchConsents(ctx context.Context, param string, values, subjects []string) (found []consentstore.Record, err error) {
+	err = q.x.Server.SearchAny(ctx, "Consent", param, values, func(r scan.Resource) error {
+		if record := q.x.withSubject(r.JSON()); slices.ContainsFunc(record.Subject, func(key string) bool { return slices.Contains(subjects, key) }) {
+			found = append(found, record)
+		}
+		return q.g.count()
+	})
+	return found, err
+}
+
+// take keeps the current version of each Consent. A search may have shown an old
+// one, and without history only a read shows a deletion.
+func (q *inquiry) take(ctx context.Context, records []consentstore.Record) error {
+	for _, record := range records {
+		if _, known := q.consents[record.ID]; known {
+			continue
+		}
+		if c, changed := q.recent.consents[record.ID]; changed && c.gone {
+			record.Terms = ""
+		} else if changed && !c.Version.Before(record.Version) {
+			record = c.Record
+		}
+		if !q.x.hasHistory("Consent") {
+			switch current, err := q.x.Server.Read(ctx, "Consent/"+record.ID); {
+			case upstream.Absent(err):
+				record.Terms = ""
+			case err != nil:
+				return err
+			case !versionOf(current.JSON()).Before(record.Version):
+				record = q.x.withSubject(current.JSON())
+			}
+		}
+		q.consents[record.ID] = record
+	}
+	return nil
+}
+
+// findByNumber is for a key that is the number of an opt-out, and that comes
+// without the opt-out's patient. Few servers can search for it.
+func (q *inquiry) findByNumber(ctx context.Context, keys []string) error {
+	numbers := slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !isOptOutNumber(key) })
+	for _, record := range q.consents {
+		numbers = slices.DeleteFunc(numbers, func(key string) bool { return slices.Contains(record.Subject, key) })
+	}
+	var tokens []string
+	for _, number := range numbers {
+		tokens = append(tokens, fhir.Token(number))
+	}
+	found, err := q.searchConsents(ctx, "patient:identifier", tokens, numbers)
+	if err != nil {
+		return fmt.Errorf("an opt-out cannot be found by its number: %w", err)
+	}
+	return q.take(ctx, found)
+}
+
+// findLinkers finds the records that link to one of these by an identifier, on a
+// server that can search for them. On any other it takes a join record.
+func (q *inquiry) findLinkers(ctx context.Context, nodes []string) error {
+	var tokens []string
+	for key := range q.g.withIdentifiers(nodes) {
+		if isIdentifier(key) && !isOptOutNumber(key) && !q.searched["link "+key] {
+			q.searched["link "+key], tokens = true, append(tokens, fhir.Token(key))
+			for _, resource := range q.recent.mentioning(key) {
+				q.g.learn(resource)
+			}
+		}
+	}
+	for _, resourceType := range followed[1:] {
+		query := resourceType + "?link:identifier"
+		if !q.x.supports(query) {
+			continue
+		}
+		err := q.x.Server.SearchAny(ctx, resourceType, "link:identifier", tokens, func(r scan.Resource) error {
+			if !strings.Contains(r.JSON().Get("link").Raw, "identifier") {
+				return upstream.ErrUnsupported // the server ignored the parameter
+			}
+			return q.g.visit(r)
+		})
+		if errors.Is(err, upstream.ErrUnsupported) {
+			q.x.unsupported.Store(query, time.Now())
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// findDuplicates looks for records that matching would join, in case the index
+// has not seen them yet.
+func (q *inquiry) findDuplicates(ctx context.Context, nodes []string) error {
+	for _, key := range nodes {
+		patient, ok := q.g.patients[key]
+		if !ok || q.matched[key] || q.x.matcher == nil {
+			continue
+		}
+		q.matched[key] = true
+		d := match.Read(patient)
+		candidates, err := q.candidates(ctx, key, d)
+		if err != nil {
+			return err
+		}
+		for _, c := range candidates {
+			q.proposals = append(q.proposals, proposal{patient, c.Patient, c.Result})
+		}
+	}
+	return nil
+}
+
+func (q *inquiry) candidates(ctx context.Context, key string, d match.Demographics) ([]match.Candidate, error) {
+	certain := func(all []match.Candidate) []match.Candidate {
+		return slices.DeleteFunc(all, func(c match.Candidate) bool { return c.Key == key || c.Grade != match.Certain })
+	}
+	arrived := slices.DeleteFunc(q.recent.patientsMentioning(match.Blocks(d)), func(p gjson.Result) bool { return fhir.Key(p) == key })
+	name, began := key+" "+match.Digest(d), time.Now()
+	if len(arrived) == 0 && q.x.isAlone(name) {
+		return nil, nil
+	}
+	found, err := q.x.matcher.Find(ctx, d, match.Stored, arrived...)
+	if err == nil && found.Crowded {
+		err = errTooMany
+	}
+	if found.Candidates = certain(found.Candidates); err == nil && len(found.Candidates) == 0 {
+		q.x.noteAlone(name, began)
+	}
+	return found.Candidates, err
+}
+
+// aloneFor is how long a search that found no duplicate stands. Recent Patients go
+// back that much further, so whoever the search missed is among them.
+func (x *Index) aloneFor() time.Duration { return x.FeedOverlap / 4 }
+
+func (x *Index) isAlone(name string) bool {
+	x.mirror.mu.RLock()
+	defer x.mirror.mu.RUnlock()
+	return time.Since(x.mirror.alone[name]) < x.aloneFor()
+}
+
+func (x *Index) noteAlone(name string, searched time.Time) {
+	m := x.mirror
+	m.mu.Lock()
+	defer m.mu.Unlock()
+	if m.alone == nil || len(m.alone) >= 20000 {
+		m.alone = map[string]time.Time{}
+	}
+	m.alone[name] = searched
+}
+
+// joinRecords takes in the join records that the index would store, since one
+// Consent's may widen another's person. It reports whether there were any.
+func (q *inquiry) joinRecords(records []consentstore.Record) (grown bool) {
+	var joins []join
+	for _, record := range records {
+		if j, ok := q.g.unrecorded(record, q.g.personOf(record)); ok {
+			joins = append(joins, j)
+		}
+	}
+	for _, j := range joins {
+		if digest, body := j.person(); !q.searched[digest] {
+			q.searched[digest], q.joins, grown = true, append(q.joins, j), true
+			q.g.learn(gjson.Parse(`{"id":"` + digest + `",` + string(body[1:])))
+		}
+	}
+	return grown
+}
+
+// joinDuplicates joins as the index does: outward from the people whom Consents
+// cover, the strongest match first.
+func (q *inquiry) joinDuplicates(records []consentstore.Record) {
+	strongestFirst(q.proposals)
+	for grown := len(q.proposals) > 0; grown; {
+		grown = false
+		covered := map[string]bool{}
+		for _, record := range records {
+			for _, node := range q.g.personOf(record).nodes {
+				covered[node] = true
+			}
+		}
+		for _, p := range q.proposals {
+			if !covered[fhir.Key(p.covered)] {
+				p.covered, p.candidate = p.candidate, p.covered
+			}
+			if !covered[fhir.Key(p.covered)] {
+				continue
+			}
+			known := q.g.pairs[pairID(fhir.Key(p.covered), fhir.Key(p.candidate))]
+			if pair, isNew := q.g.pairFor(p); isNew && pair.joins() && (known.ID == "" || pair.outranks(known)) {
+				q.g.learnPair(pair)
+				q.pairs, grown = append(q.pairs, pair), true
+			}
+		}
+	}
+}
