@@ -132,7 +132,7 @@ func (x *Index) keepCopy(ctx context.Context) {
 			x.Log.Warn("this node will give 503 whenever the index cannot be trusted", "cause", err)
 		}
 	}
-	_, _ = x.recent(ctx, false) // the look-up that needs it reports a failure
+	_, _ = x.polled(ctx, time.Now().Add(-x.MaxStaleness), false) // the look-up that needs it reports a failure
 }
 
 func (x *Index) readCopy(ctx context.Context) error {
@@ -170,10 +170,12 @@ func (x *Index) readCopy(ctx context.Context) error {
 }
 
 // recent returns the latest changes, from a poll that began after it was called,
-// and has brought the copy up to date with them. Callers share polls. People are
-// left out unless asked for.
-func (x *Index) recent(ctx context.Context, people bool) (*recent, error) {
-	m, called := x.mirror, time.Now()
+// and has brought the copy up to date with them. Callers share polls.
+func (x *Index) recent(ctx context.Context) (*recent, error) { return x.polled(ctx, time.Now(), true) }
+
+// polled makes sure of a poll that began after a time: of Consents, and perhaps of people.
+func (x *Index) polled(ctx context.Context, after time.Time, people bool) (*recent, error) {
+	m := x.mirror
 	release, err := m.take(ctx)
 	if err != nil {
 		return nil, err
@@ -183,7 +185,7 @@ func (x *Index) recent(ctx context.Context, people bool) (*recent, error) {
 	if lacking != nil {
 		return nil, lacking
 	}
-	if m.last.began.After(called) && (m.last.hasPeople || !people) {
+	if m.last.began.After(after) && (m.last.hasPeople || !people) {
 		return m.last, failure
 	}
 	r, err := x.pollRecent(ctx, people)

@@ -35,7 +35,7 @@ func (x *Index) Run(ctx context.Context) {
 		case <-time.After(copyDelay):
 		}
 		if !x.NoDirect {
-			every(ctx, 2*r.tick, x.keepCopy)
+			every(ctx, r.tick, x.keepCopy)
 		}
 	})
 	loops.Go(func() { every(ctx, r.tick, r.sweepWhenDue) })

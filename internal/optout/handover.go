@@ -24,8 +24,7 @@ func coveredKey(consentID, patientKey string) string {
 
 // keepRequest stores the request, unless one of the opt-outs names the record itself.
 func (s *Service) keepRequest(ctx context.Context, p *person, from sender, standing []scan.Resource) error {
-	own := &person{keys: append(fhir.IdentifierKeys(p.patient), p.key())}
-	if slices.ContainsFunc(standing, func(c scan.Resource) bool { return s.isAbout(c.JSON(), own) }) {
+	if slices.ContainsFunc(standing, func(c scan.Resource) bool { return s.isAbout(c.JSON(), p.alone()) }) {
 		return nil
 	}
 	for _, consent := range standing {

@@ -23,6 +23,11 @@ type person struct {
 
 func (p *person) key() string { return fhir.Key(p.patient) }
 
+// alone is the record that the request found, without the others.
+func (p *person) alone() *person {
+	return &person{p.patient, append(fhir.IdentifierKeys(p.patient), p.key())}
+}
+
 func (p *person) has(key string) bool { return slices.Contains(p.keys, key) }
 
 func (p *person) patients() (keys []string) {

@@ -82,6 +82,10 @@ func (s *Service) optOut(ctx context.Context, q query, from sender) (outcome, er
 func (s *Service) ensure(ctx context.Context, p *person, from sender, leaving []string) (outcome, error) {
 	standing, err := s.optOutsOf(ctx, p)
 	standing = slices.DeleteFunc(standing, func(c scan.Resource) bool { return ends(c) || slices.Contains(leaving, c.ID()) })
+	if len(standing) > 0 && s.index.Trusted(ctx) != nil {
+		// The lock may hold on this node alone, while a recorder undoes a join on another.
+		standing = slices.DeleteFunc(standing, func(c scan.Resource) bool { return !s.isAbout(c.JSON(), p.alone()) })
+	}
 	if err == nil && len(standing) > 0 {
 		err = s.keepRequest(ctx, p, from, standing)
 	}
