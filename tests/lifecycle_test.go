@@ -138,24 +138,42 @@ func TestARestartReusesTheIndexInRedis(t *testing.T) {
 	}
 }
 
-func TestCareAndOptOutsGoOnWhileRedisIsDown(t *testing.T) {
-	base, store := serve(t, sampleServer(t)), testrig.StartRedis(t)
-	settings := []string{"redis " + store.URL, "max_staleness 1s"}
-	first, second := startGateway(t, base, settings...), startGateway(t, base, settings...)
-	mode := func(want string, nodes ...*gateway) {
-		t.Helper()
-		for _, g := range nodes {
-			gatewaytest.Eventually(t, "the mode is "+want, func() bool { return g.As().Get("/readyz").Header.Get("Consentgate-Index") == want })
-		}
+// watched is a FHIR server that notices direct look-ups of patient-3.
+type watched struct {
+	http.Handler
+	lookups atomic.Int64
+}
+
+func (s *watched) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	if r.URL.Path == "/fhir/Consent" && r.URL.Query().Get("patient") == "Patient/patient-3" {
+		s.lookups.Add(1)
 	}
-	mode("index", first, second)
+	s.Handler.ServeHTTP(w, r)
+}
+
+// await waits until each node answers: by asking the server directly, or else from the index.
+func (s *watched) await(directly bool, nodes ...*gateway) {
+	for _, g := range nodes {
+		gatewaytest.Eventually(g.t, fmt.Sprint("a node answers, directly: ", directly), func() bool {
+			before := s.lookups.Load()
+			return g.As("Reader").Get("Patient/patient-3").Status == http.StatusOK && s.lookups.Load() > before == directly
+		})
+	}
+}
+
+func TestCareAndOptOutsGoOnWhileRedisIsDown(t *testing.T) {
+	server := &watched{Handler: sampleServer(t)}
+	base, store := serve(t, server), testrig.StartRedis(t)
+	settings := []string{"redis " + store.URL, "max_staleness 2s"}
+	first, second := startGateway(t, base, settings...), startGateway(t, base, settings...)
+	server.await(false, first, second)
 	first.neverLogs("patient-1", "patient-2", "100001", "100002")
 	first.optOut("100001").Want(http.StatusOK)
 	released := first.As("Reader").All("Patient?_count=100")
 
 	store.Stop()
 	late := startGateway(t, base, settings...)
-	mode("direct", first, second, late)
+	server.await(true, first, second, late)
 	for _, g := range []*gateway{first, second, late} {
 		g.As("Reader").Get("Patient/patient-1").Want(http.StatusForbidden)
 		if got := g.As("Reader").All("Patient?_count=5"); !slices.Equal(got, released) {
@@ -177,13 +195,13 @@ func TestCareAndOptOutsGoOnWhileRedisIsDown(t *testing.T) {
 	}
 
 	store.Start()
-	mode("index", first, second, late)
+	server.await(false, first, second, late)
 	late.As("Reader").Get("Patient/patient-2").Want(http.StatusForbidden)
 	late.As("Reader").Get("Patient/patient-3").Want(http.StatusOK)
 }
 
 func TestWithNeitherAnIndexNorTheServersConsentsTheGatewayGives503AndThenHeals(t *testing.T) {
-	server, store := sampleServer(t), testrig.StartRedis(t)
+	server, store := &watched{Handler: sampleServer(t)}, testrig.StartRedis(t)
 	// While this is set, the index cannot be built again before the test has looked.
 	var consentsDown atomic.Bool
 	g := startGateway(t, serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
@@ -226,7 +244,7 @@ func TestWithNeitherAnIndexNorTheServersConsentsTheGatewayGives503AndThenHeals(t
 			return reader.Get("Patient/patient-1").Want(http.StatusForbidden, http.StatusServiceUnavailable).Status == http.StatusForbidden
 		})
 		reader.Get("Patient/patient-2").Want(http.StatusOK)
-		gatewaytest.Eventually(t, "the index is back", func() bool { return reader.Get("/readyz").Header.Get("Consentgate-Index") == "index" })
+		server.await(false, g)
 	}
 }
 

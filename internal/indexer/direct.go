@@ -9,8 +9,6 @@ import (
 	"strings"
 	"time"
 
-	"github.com/tidwall/gjson"
-
 	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/scan"
