@@ -2,6 +2,7 @@ package caddymodule
 
 import (
 	"cmp"
+	"context"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
@@ -24,6 +25,16 @@ func (s *settings) storeGrammar() grammar {
 		"redis": word(&s.Redis),
 	}
 }
+
+// redisLog takes what go-redis would print beside Caddy's log, in another format.
+// The failures among it reach the log anyway, as errors of the index.
+type redisLog struct{}
+
+func (redisLog) Printf(_ context.Context, format string, args ...any) {
+	caddy.Log().Named("redis").Sugar().Debugf(format, args...)
+}
+
+func init() { redis.SetLogger(redisLog{}) }
 
 // stores outlive a reload, so that it needs no new index and drops no request.
 var stores = caddy.NewUsagePool()
