@@ -9,13 +9,13 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
 
 	"github.com/consentgate/consentgate/internal/caller"
-	"github.com/consentgate/consentgate/internal/gateway"
 )
 
 // callerSettings say how callers are recognised.
 type callerSettings struct {
 	// JWT are the issuers whose tokens count.
 	JWT []jwtSettings `json:"jwt,omitempty"`
+	accessSettings
 }
 
 type jwtSettings struct {
@@ -24,13 +24,24 @@ type jwtSettings struct {
 	// JWKSFile holds the keys. Without it, they come by OIDC discovery.
 	JWKSFile   string   `json:"jwks_file,omitempty"`
 	Algorithms []string `json:"algorithms,omitempty"`
-	// RolesClaim is "roles" by default, and UserClaim "fhirUser".
-	RolesClaim string `json:"roles_claim,omitempty"`
-	UserClaim  string `json:"user_claim,omitempty"`
-	// Roles maps the issuer's names to the gateway's.
-	Roles map[string][]string `json:"roles,omitempty"`
+	// RolesClaim is "roles" by default, UserClaim "fhirUser", TenantClaim "tid" and PatientClaim "patient".
+	RolesClaim   string `json:"roles_claim,omitempty"`
+	UserClaim    string `json:"user_claim,omitempty"`
+	TenantClaim  string `json:"tenant_claim,omitempty"`
+	PatientClaim string `json:"patient_claim,omitempty"`
+	userSettings
 	// Introspection has the issuer asked about tokens that are not JWTs.
 	Introspection *introspectionSettings `json:"introspection,omitempty"`
+}
+
+// userSettings say what an issuer's claims mean, in a token or in headers.
+type userSettings struct {
+	// NameClaims hold the name that links go by. The default is sub.
+	NameClaims []string `json:"name_claims,omitempty"`
+	// IdentifierSystem is that of the Practitioner identifiers that hold the name.
+	IdentifierSystem string `json:"identifier_system,omitempty"`
+	// Roles maps the issuer's names to the gateway's.
+	Roles map[string][]string `json:"roles,omitempty"`
 }
 
 type introspectionSettings struct {
@@ -43,11 +54,14 @@ type introspectionSettings struct {
 }
 
 // otherWays reports whether callers can come without an issuer.
-func (s *settings) otherWays() bool { return s.TokenService != nil || len(s.Partners) > 0 }
+func (s *settings) otherWays() bool {
+	return s.TokenService != nil || len(s.Partners) > 0 || s.IdentityHeaders != nil
+}
 
 func (s *settings) callerGrammar() grammar {
 	return grammar{
-		"jwt": s.parseJWT,
+		"jwt": s.parseJWT, "identity_headers": s.parseIdentityHeaders, "smart_configuration": s.parseSMART,
+		"participant_filter": flag(&s.ParticipantFilter), "audit_headers": flag(&s.AuditHeaders), "link_lifetime": duration(&s.LinkLifetime),
 	}
 }
 
@@ -57,23 +71,30 @@ func (s *settings) parseJWT(d *caddyfile.Dispenser) error {
 		return err
 	}
 	s.mark("jwt "+j.Issuer, d)
-	err := grammar{
+	err := j.with(grammar{
 		"audience": words(&j.Audiences), "jwks_file": word(&j.JWKSFile), "algorithms": words(&j.Algorithms),
 		"roles_claim": word(&j.RolesClaim), "user_claim": word(&j.UserClaim), "introspection": j.parseIntrospection,
-		"role": func(d *caddyfile.Dispenser) error {
-			args := d.RemainingArgs()
-			if len(args) < 2 {
-				return d.Err("role takes the issuer's name, then one or more of the gateway's roles")
-			}
-			if j.Roles == nil {
-				j.Roles = map[string][]string{}
-			}
-			j.Roles[args[0]] = append(j.Roles[args[0]], args[1:]...)
-			return nil
-		},
-	}.block(d)
+		"tenant_claim": word(&j.TenantClaim), "patient_claim": word(&j.PatientClaim),
+	}).block(d)
 	s.JWT = append(s.JWT, j)
 	return err
+}
+
+// with adds these settings to those of the block that they stand in.
+func (u *userSettings) with(g grammar) grammar {
+	g["name_claim"], g["identifier_system"] = words(&u.NameClaims), word(&u.IdentifierSystem)
+	g["role"] = func(d *caddyfile.Dispenser) error {
+		args := d.RemainingArgs()
+		if len(args) < 2 {
+			return d.Err("role takes the issuer's name, then one or more of the gateway's roles")
+		}
+		if u.Roles == nil {
+			u.Roles = map[string][]string{}
+		}
+		u.Roles[args[0]] = append(u.Roles[args[0]], args[1:]...)
+		return nil
+	}
+	return g
 }
 
 func (j *jwtSettings) parseIntrospection(d *caddyfile.Dispenser) error {
@@ -98,13 +119,22 @@ func (h *handler) authenticator(log *slog.Logger) (*caller.Authenticator, error)
 		options.Issuers = append(options.Issuers, caller.Issuer{
 			URL: j.Issuer, Audiences: j.Audiences, JWKSFile: j.JWKSFile, Algorithms: j.Algorithms,
 			RolesClaim: j.RolesClaim, UserClaim: j.UserClaim, Roles: j.Roles, Introspection: introspection,
+			TenantClaim: j.TenantClaim, PatientClaim: j.PatientClaim, NameClaims: j.NameClaims, IdentifierSystem: j.IdentifierSystem,
 		})
 		// One at a time, to find the line of the issuer that is wrong.
 		if _, err := caller.NewAuthenticator(options); err != nil {
 			return nil, h.wrong(fmt.Sprint("jwt ", j.Issuer), err)
 		}
 	}
-	return caller.NewAuthenticator(options)
+	if h.IdentityHeaders == nil {
+		return caller.NewAuthenticator(options)
+	}
+	var err error
+	if options.Proxy, err = h.IdentityHeaders.options(); err != nil {
+		return nil, h.wrong("identity_headers", err)
+	}
+	callers, err := caller.NewAuthenticator(options)
+	return callers, h.wrong("identity_headers", err)
 }
 
 func (i *introspectionSettings) options() (*caller.Introspection, error) {
@@ -116,5 +146,3 @@ func (i *introspectionSettings) options() (*caller.Introspection, error) {
 		URL: i.URL, ClientID: i.ClientID, ClientSecret: clientSecret, TokenURL: i.TokenURL, Scopes: i.Scopes, MaxAge: time.Duration(i.MaxAge),
 	}, err
 }
-
-func (h *handler) addAccess(_ caddy.Context, _ *gateway.Parts, _ string) error { return nil }

@@ -30,8 +30,9 @@ type Directory struct {
 	now          func() time.Time
 
 	completed *otter.Cache[*caller.Caller, *completion]
-	actors    *memo[[]string]       // by a caller's first actors; a new token reuses them
+	actors    *memo[[]string]       // by a caller's first actors and user; a new token reuses them
 	resources *memo[[]gjson.Result] // by actor; colleagues share their Organizations
+	ties      *otter.Cache[tiesKey, dated[[]Ties]]
 	tables    map[*membership]*table
 }
 
@@ -56,6 +57,16 @@ func New(server *upstream.Server, maxStaleness time.Duration) *Directory {
 			}
 			return size
 		}),
+		ties: otter.Must(&otter.Options[tiesKey, dated[[]Ties]]{
+			MaximumWeight: cacheBytes,
+			Weigher: func(key tiesKey, d dated[[]Ties]) uint32 {
+				size := 128 + len(key.patient)
+				for _, t := range d.value {
+					size += 128 + textSize(t.GeneralPractitioners) + 64*len(t.Encounters)
+				}
+				return uint32(size)
+			},
+		}),
 		tables: map[*membership]*table{},
 	}
 	for _, m := range []*membership{roles, groups, careTeams} {
@@ -75,7 +86,7 @@ func textSize(texts []string) (size int) {
 // maxStaleness. For one c it returns one pointer, until the actors change. It
 // never returns some of them, since a missing actor could dodge a deny.
 func (d *Directory) Complete(ctx context.Context, c *caller.Caller, bases fhir.Bases) (*caller.Caller, error) {
-	if len(c.Actors) == 0 {
+	if len(c.Actors) == 0 && c.User.Name == "" {
 		return c, nil
 	}
 	since := d.now().Add(-d.maxStaleness)
@@ -83,8 +94,8 @@ func (d *Directory) Complete(ctx context.Context, c *caller.Caller, bases fhir.B
 		return known.caller, nil
 	}
 	own := slices.Clone(bases)
-	found, err := d.actors.get(ctx, fmt.Sprintf("%q%q", c.Actors, own), since, func() (dated[[]string], error) {
-		return d.lookUp(c.Actors, own)
+	found, err := d.actors.get(ctx, fmt.Sprintf("%q%q%q", c.Actors, c.User, own), since, func() (dated[[]string], error) {
+		return d.lookUp(c, own)
 	})
 	if err != nil {
 		return nil, err
@@ -102,7 +113,7 @@ func (d *Directory) Complete(ctx context.Context, c *caller.Caller, bases fhir.B
 }
 
 // lookUp serves every request that waits for it, so it has the context of none.
-func (d *Directory) lookUp(first []string, bases fhir.Bases) (dated[[]string], error) {
+func (d *Directory) lookUp(c *caller.Caller, bases fhir.Bases) (dated[[]string], error) {
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
 	now := d.now()
@@ -113,7 +124,7 @@ func (d *Directory) lookUp(first []string, bases fhir.Bases) (dated[[]string], e
 		since: now.Add(-d.maxStaleness / 2),
 		names: map[string]bool{}, visited: map[string]bool{},
 	}
-	actors, err := w.run(ctx, first)
+	actors, err := w.run(ctx, c)
 	if errors.Is(err, context.DeadlineExceeded) {
 		err = fhir.Unavailable("actors-loading", "The caller's roles, organisations and groups are still being read from the FHIR server.")
 	}

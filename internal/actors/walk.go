@@ -10,6 +10,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/scan"
 	"github.com/consentgate/consentgate/internal/upstream"
@@ -33,8 +34,11 @@ type walk struct {
 
 // run goes on until nothing new turns up, which also ends cycles. It asks about
 // Groups and CareTeams last, so that one search covers many actors.
-func (w *walk) run(ctx context.Context, first []string) ([]string, error) {
-	for _, text := range first {
+func (w *walk) run(ctx context.Context, c *caller.Caller) ([]string, error) {
+	if err := w.recognise(ctx, c.User); err != nil {
+		return nil, err
+	}
+	for _, text := range c.Actors {
 		t, ok := parseTarget(text, w.bases)
 		if !ok {
 			t = target{foreign: text}
@@ -59,7 +63,7 @@ func (w *walk) run(ctx context.Context, first []string) ([]string, error) {
 			asked[m] = len(w.found)
 			err = w.join(ctx, m, members)
 		default:
-			return slices.Sorted(maps.Keys(w.names)), nil
+			return append([]string{}, slices.Sorted(maps.Keys(w.names))...), nil
 		}
 		if err != nil {
 			return nil, err

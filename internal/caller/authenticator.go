@@ -26,6 +26,7 @@ const (
 // Options say how callers may authenticate.
 type Options struct {
 	Issuers        []Issuer
+	Proxy          *Proxy
 	AnonymousRoles []string // for a request with no Authorization header
 	// OtherWays is set when callers can also come by a certificate or from the
 	// token service, so that neither of the above is needed.
@@ -37,6 +38,8 @@ type Options struct {
 // concurrent use, and needs no closing.
 type Authenticator struct {
 	issuers    map[string]*trusted
+	all        []*trusted // that have users, in the order given
+	proxy      *proxy
 	opaque     *trusted // the issuer to ask about a token that is not a JWT
 	log        *slog.Logger
 	anonymous  *Caller
@@ -55,7 +58,7 @@ type verified struct {
 
 // NewAuthenticator checks the options and reads JWKS files. It uses no network.
 func NewAuthenticator(o Options) (*Authenticator, error) {
-	if len(o.Issuers) == 0 && len(o.AnonymousRoles) == 0 && !o.OtherWays {
+	if len(o.Issuers) == 0 && len(o.AnonymousRoles) == 0 && o.Proxy == nil && !o.OtherWays {
 		return nil, errors.New("there is no way to authenticate: add a jwt issuer, or allow_anonymous ROLE")
 	}
 	a := &Authenticator{issuers: map[string]*trusted{}, now: time.Now}
@@ -77,12 +80,24 @@ func NewAuthenticator(o Options) (*Authenticator, error) {
 		if a.issuers[issuer.URL] != nil {
 			return nil, fmt.Errorf("jwt %s: the issuer is given twice", issuer.URL)
 		}
+		if err := a.add(issuer); err != nil {
+			return nil, fmt.Errorf("jwt %s: %w", issuer.URL, err)
+		}
 		a.issuers[issuer.URL] = issuer
 		if issuer.introspector != nil {
 			if a.opaque != nil {
 				return nil, fmt.Errorf("jwt %s: only one issuer may have introspection, or each would be sent the other's tokens", issuer.URL)
 			}
 			a.opaque = issuer
+		}
+	}
+	if o.Proxy != nil {
+		var err error
+		if a.proxy, err = newProxy(*o.Proxy); err == nil {
+			err = a.add(a.proxy.trusted)
+		}
+		if err != nil {
+			return nil, err
 		}
 	}
 	a.remembered = otter.Must(&otter.Options[string, *verified]{
@@ -92,8 +107,21 @@ func NewAuthenticator(o Options) (*Authenticator, error) {
 	return a, nil
 }
 
+func (a *Authenticator) add(issuer *trusted) error {
+	for _, other := range a.all {
+		if err := issuer.distinct(other); err != nil {
+			return err
+		}
+	}
+	a.all = append(a.all, issuer)
+	return nil
+}
+
 // Authenticate finds out who made a request. Its errors are *fhir.Refusal.
 func (a *Authenticator) Authenticate(r *http.Request) (*Caller, error) {
+	if a.Proxied(r) {
+		return a.proxy.authenticate(r)
+	}
 	headers := r.Header["Authorization"]
 	switch {
 	case len(headers) == 0 && a.anonymous != nil:
@@ -178,7 +206,9 @@ func (a *Authenticator) verify(ctx context.Context, token string, now time.Time)
 		return nil, err
 	}
 	if issuer.own {
-		c.restoreSubject()
+		if err := a.restoreSubject(c); err != nil {
+			return nil, err
+		}
 	}
 	return &verified{caller: c, expires: expires, source: issuer.keys, keys: keys}, nil
 }

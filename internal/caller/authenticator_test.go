@@ -103,13 +103,12 @@ func TestBadTokenIsRefusedAndNeverAnonymous(t *testing.T) {
 		"401 token-claim": {
 			token(i, object{"exp": nil}), token(i, object{"exp": "never"}), token(i, object{"exp": 1e300}), token(i, object{"nbf": "now"}),
 			token(i, object{"sub": nil}), token(i, object{"roles": []any{Reader, 1}}), token(i, object{"fhirUser": []string{"Patient/1"}}),
+			token(i, object{"scope": "patient/*.rs", "patient": 7}), token(i, object{"tid": 7}),
 			token(i, iua("TREAT")), token(i, iua([]any{"s#TREAT", object{"code": "HRESCH"}})), token(i, iua([]any{nil})), token(i, iua("s#")),
 			token(i, object{"extensions": `{"ihe_pcf":{}}`}), token(i, object{"extensions": object{"hl7-b2b": []any{}}}),
 		},
 		"403 token-limits": {
-			token(i, object{"extensions": object{"ihe_pcf": object{}}}), token(i, object{"scope": "openid patient/*.read"}),
-			token(i, object{"scp": []string{"patient/Observation.rs"}}), token(i, object{"scp": "patient.all.read"}),
-			token(i, object{"scope": audience + "/patient%2f*.read"}),
+			token(i, object{"extensions": object{"ihe_pcf": object{}}}),
 		},
 	} {
 		for n, text := range tokens {

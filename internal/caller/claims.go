@@ -7,8 +7,8 @@ import (
 	"strings"
 	"time"
 
-	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/grant"
+	"github.com/consentgate/consentgate/internal/smart"
 )
 
 // clockSkew is how far ahead an issuer's clock may be. Expiry gets no such grace.
@@ -108,7 +108,11 @@ func (t *trusted) caller(c claims) (*Caller, error) {
 	if !slices.ContainsFunc(audiences, func(a string) bool { return slices.Contains(t.Audiences, a) }) {
 		return nil, unauthorized("token-audience", "The token's audience (aud) is not this gateway.")
 	}
-	who := &Caller{Issuer: t.URL, Claims: c, Actors: []string{}}
+	return t.describe(c)
+}
+
+func (t *trusted) describe(c claims) (who *Caller, err error) {
+	who = &Caller{Issuer: t.URL, Claims: c, Actors: []string{}}
 	if who.Subject, _ = c["sub"].(string); who.Subject == "" {
 		return nil, badClaim("sub", "a string that names the caller")
 	}
@@ -132,7 +136,10 @@ func (t *trusted) caller(c claims) (*Caller, error) {
 			return nil, err
 		}
 	}
-	if err := c.refuseUnenforced(); err != nil {
+	if who.User, err = t.user(c); err != nil {
+		return nil, err
+	}
+	if err := who.readScopes(t.Audiences, t.PatientClaim); err != nil {
 		return nil, err
 	}
 	return who, nil
@@ -160,25 +167,30 @@ func (t *trusted) roles(c claims) ([]string, error) {
 
 var scopeClaims = []string{"scope", "scp"}
 
-// refuseUnenforced keeps a token that its issuer limited from getting everything
-// that its roles allow.
-func (c claims) refuseUnenforced() error {
+func (c *Caller) readScopes(audiences []string, patientClaim string) error {
+	var words []string
 	for _, name := range scopeClaims {
-		scopes, err := c.texts(name)
+		scopes, err := claims(c.Claims).texts(name)
 		if err != nil {
 			return err
 		}
-		if slices.ContainsFunc(strings.Fields(strings.Join(scopes, " ")), isPatientScope) {
-			return fhir.Unverifiable("token-limits", "The token is limited by SMART patient/ scopes, which the gateway does not enforce yet.")
+		words = append(words, strings.Fields(strings.Join(scopes, " "))...)
+	}
+	if c.Scopes = smart.Parse(words, audiences); c.Scopes == nil {
+		return nil
+	}
+	if value := claims(c.Claims).find(patientClaim); value != nil && c.Scopes.ForPatient {
+		patient, _ := value.(string)
+		if c.Scopes.Patient = strings.TrimSpace(patient); c.Scopes.Patient == "" {
+			return badClaim(patientClaim, "a string that is a Patient's id")
 		}
 	}
+	roles := slices.DeleteFunc(slices.Clone(c.Roles), func(role string) bool { return role == Reader || role == Writer })
+	for role, permissions := range map[string]smart.Permission{Reader: smart.Reading, Writer: smart.Writing} {
+		if c.Scopes.Widest("", permissions) != smart.Nobody {
+			roles = append(roles, role)
+		}
+	}
+	c.Roles = sortedSet(roles)
 	return nil
-}
-
-// isPatientScope also knows the spellings of issuers that put a URL before a
-// scope, or allow no slash in one.
-func isPatientScope(scope string) bool {
-	scope = strings.NewReplacer("%2f", "/", "%2F", "/").Replace(scope)
-	return strings.Contains("/"+scope, "/patient/") ||
-		strings.HasPrefix(scope, "patient.") && strings.Count(scope, ".") > 1
 }

@@ -23,6 +23,24 @@ type discovery struct {
 }
 
 func discoveredKeys(issuer string, log *slog.Logger) (*keySource, error) {
+	d, err := newDiscovery(issuer)
+	if err != nil {
+		return nil, err
+	}
+	return newKeySource(d.read, 5*time.Minute, time.Second, log), nil
+}
+
+// Discover fetches an issuer's OpenID configuration.
+func Discover(issuer string) ([]byte, error) {
+	d, err := newDiscovery(issuer)
+	if err != nil {
+		return nil, err
+	}
+	document, _, err := d.configuration()
+	return document, err
+}
+
+func newDiscovery(issuer string) (*discovery, error) {
 	u, err := url.Parse(issuer)
 	if err != nil || u.Host == "" || u.RawQuery != "" || u.Fragment != "" || u.User != nil {
 		return nil, errors.New("discovery needs an issuer such as https://login.example.org; for any other, set jwks_file")
@@ -37,7 +55,7 @@ func discoveredKeys(issuer string, log *slog.Logger) (*keySource, error) {
 		}
 		return d.checkScheme(r.URL)
 	}}
-	return newKeySource(d.read, 5*time.Minute, time.Second, log), nil
+	return d, nil
 }
 
 func onLoopback(u *url.URL) bool {
@@ -52,21 +70,29 @@ func (d *discovery) checkScheme(u *url.URL) error {
 }
 
 func (d *discovery) read() ([]byte, error) {
-	body, err := d.get(strings.TrimSuffix(d.issuer, "/") + "/.well-known/openid-configuration")
+	_, address, err := d.configuration()
 	if err != nil {
 		return nil, err
+	}
+	return d.get(address)
+}
+
+func (d *discovery) configuration() (document []byte, keysURL string, err error) {
+	body, err := d.get(strings.TrimSuffix(d.issuer, "/") + "/.well-known/openid-configuration")
+	if err != nil {
+		return nil, "", err
 	}
 	var metadata struct {
 		Issuer string `json:"issuer"`
 		Keys   string `json:"jwks_uri"`
 	}
 	if json.Unmarshal(body, &metadata) != nil || metadata.Keys == "" {
-		return nil, errors.New("the discovery document is not JSON with a jwks_uri")
+		return nil, "", errors.New("the discovery document is not JSON with a jwks_uri")
 	}
 	if metadata.Issuer != d.issuer {
-		return nil, fmt.Errorf("the discovery document is for the issuer %q, not %q", metadata.Issuer, d.issuer)
+		return nil, "", fmt.Errorf("the discovery document is for the issuer %q, not %q", metadata.Issuer, d.issuer)
 	}
-	return d.get(metadata.Keys)
+	return body, metadata.Keys, nil
 }
 
 func (d *discovery) get(address string) ([]byte, error) {

@@ -74,7 +74,7 @@ func TestAnIntrospectedTokenGetsTheChecksOfAJWT(t *testing.T) {
 			active(object{"sub": nil}), active(object{"exp": "soon"}), active(object{"token_type": "refresh_token"}),
 			active(object{"token_type": "Bearer", "token_use": "refresh_token"}),
 		},
-		"403 token-limits":       {active(object{"scope": "patient/*.rs"}), active(object{"extensions": object{"ihe_pcf": object{}}})},
+		"403 token-limits":       {active(object{"extensions": object{"ihe_pcf": object{}}})},
 		"503 issuer-unavailable": {500, 401, 307, "text", active(object{"active": "true"}), active(object{"x": strings.Repeat("x", maxDocumentSize)})},
 	} {
 		for n, answer := range answers {

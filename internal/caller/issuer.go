@@ -23,14 +23,19 @@ type Issuer struct {
 	// claim's name or a dotted path.
 	RolesClaim string
 	UserClaim  string
+	// TenantClaim is "tid" by default, and PatientClaim, SMART's launch context, "patient".
+	TenantClaim  string
+	PatientClaim string
+	// NameClaims hold the name that links go by: the first that a token has. The default is sub.
+	NameClaims []string
+	// IdentifierSystem is that of the Practitioner identifiers that hold the name, if any do.
+	IdentifierSystem string
 	// Roles maps the issuer's names to ours. When it is set, no other name counts.
 	Roles map[string][]string
 	// Introspection has the issuer asked about its tokens: all of them, or with
 	// a JWKSFile those that are not signed JWTs.
 	Introspection *Introspection
 }
-
-var allRoles = []string{Reader, Writer, OptOutPartner, ConsentRecorder, Administrator}
 
 var asymmetric = []jose.SignatureAlgorithm{
 	jose.RS256, jose.RS384, jose.RS512, jose.PS256, jose.PS384, jose.PS512,
@@ -43,6 +48,10 @@ type trusted struct {
 	keys         *keySource // nil if every token is introspected
 	introspector *introspector
 	own          bool // whether it is the gateway's token service
+
+	home     string // User.Issuer
+	tenant   string // of Entra ID, whose issuers each have one
+	caseless bool   // whether names are
 }
 
 func trust(i Issuer, log *slog.Logger) (*trusted, error) {
@@ -88,7 +97,9 @@ func (i Issuer) checked() (*trusted, error) {
 		}
 	}
 	i.RolesClaim, i.UserClaim = cmp.Or(i.RolesClaim, "roles"), cmp.Or(i.UserClaim, "fhirUser")
-	return &trusted{Issuer: i}, nil
+	i.TenantClaim, i.PatientClaim = cmp.Or(i.TenantClaim, "tid"), cmp.Or(i.PatientClaim, "patient")
+	t := &trusted{Issuer: i}
+	return t, t.locate()
 }
 
 func checkRoles(roles []string) error {

@@ -21,10 +21,14 @@ const maxFollowed = 3
 // prepare fetches what the subjects follow, then looks all their keys up at once.
 func (j *Judge) prepare(ctx context.Context, subjects []*subject) error {
 	keys := make([]string, 0, len(subjects))
+	var certain []string // for the participant filter
 	for depth := 0; len(subjects) > 0; depth++ {
 		var wanted []string
 		for _, s := range subjects {
 			keys = append(append(keys, s.Patients...), s.Maybe...)
+			if j.ParticipantFilter {
+				certain = append(certain, s.Patients...)
+			}
 			if depth == maxFollowed {
 				continue
 			}
@@ -51,7 +55,10 @@ func (j *Judge) prepare(ctx context.Context, subjects []*subject) error {
 			subjects = append(subjects, j.followed[reference]...)
 		}
 	}
-	return j.lookUp(ctx, keys)
+	if err := j.lookUp(ctx, keys); err != nil {
+		return err
+	}
+	return j.meet(ctx, certain)
 }
 
 // followPointers lets a Binary that names no patient follow the documents that point to it.

@@ -17,7 +17,11 @@ func (j *Judge) granted(ctx context.Context, key string) (bool, error) {
 	if j.caller.Grant == nil {
 		return true, nil
 	}
-	patient := j.caller.Grant.Patient(j.bases)
+	return j.samePatient(ctx, j.caller.Grant.Patient(j.bases), key)
+}
+
+// samePatient reports whether a key names the record that a token names as patient.
+func (j *Judge) samePatient(ctx context.Context, patient, key string) (bool, error) {
 	if patient == "" || key == patient {
 		return patient != "", nil
 	}

@@ -6,7 +6,6 @@ import (
 	"context"
 	"slices"
 	"strings"
-	"time"
 
 	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/actors"
@@ -14,8 +13,10 @@ import (
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/indexer"
+	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/scan"
+	"github.com/consentgate/consentgate/internal/smart"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
@@ -34,6 +35,8 @@ type Enforcer struct {
 	Actors *actors.Directory
 	// ReleaseUnattributed are the types that pass when no patient is found for them.
 	ReleaseUnattributed []string
+	// ParticipantFilter holds callers to the patients whom they have a part in.
+	ParticipantFilter bool
 }
 
 // New returns an Enforcer for the Index's server.
@@ -56,8 +59,13 @@ type Verdict struct {
 // not outlive a response, and it is not safe for concurrent use.
 type Judge struct {
 	*Enforcer
+	// Policy stays at one revision, whatever is reloaded meanwhile.
+	Policy *policy.Engine
+
 	caller    *caller.Caller
-	complete  bool // whether caller has all its actors
+	serving   *interaction.Request
+	first     *caller.Caller // as authenticated, without the actors that were looked up
+	complete  bool           // whether caller has all its actors
 	anyRole   bool
 	bases     fhir.Bases
 	consents  map[string][]consentstore.Consent // of every key looked up
@@ -65,15 +73,20 @@ type Judge struct {
 	grant     *policy.Decision // of the caller's PCF token
 	fetched   map[string][]scan.Resource
 	followed  map[string][]*subject
+
+	exempt       *bool           // from the participant filter; nil until it is asked
+	participates map[string]bool // by a patient's key
 }
 
 // For returns a Judge for a request that came in under these bases.
 func (e *Enforcer) For(c *caller.Caller, bases fhir.Bases) *Judge {
-	return &Judge{Enforcer: e, caller: c, bases: bases}
+	return &Judge{Enforcer: e, Policy: e.Policy.Current(), caller: c, first: c, bases: bases}
 }
 
 // Fresh returns a Judge for the same caller that has looked nothing up yet.
-func (j *Judge) Fresh() *Judge { return j.For(j.caller, j.bases) }
+func (j *Judge) Fresh() *Judge {
+	return &Judge{Enforcer: j.Enforcer, Policy: j.Policy, caller: j.first, first: j.first, serving: j.serving, bases: j.bases}
+}
 
 // WithoutRoles returns a Judge that does not ask for the Reader role. What it
 // releases is for the gateway's own use.
@@ -99,11 +112,19 @@ func (j *Judge) Caller(ctx context.Context) (*caller.Caller, error) {
 // in the index for all of them.
 func (j *Judge) Decide(ctx context.Context, resources ...scan.Resource) ([]Verdict, error) {
 	verdicts, err := j.Consented(ctx, resources...)
-	if err != nil || j.anyRole || j.caller.Has(caller.Reader) {
+	if err != nil || j.anyRole || j.caller.Scopes == nil && j.caller.Has(caller.Reader) {
 		return verdicts, err
 	}
 	for i, r := range resources {
-		if verdicts[i].Released && !j.recorders(r) && r.Type() != "OperationOutcome" {
+		switch {
+		case !verdicts[i].Released:
+		case j.caller.Scopes != nil:
+			if inScope, err := j.InScope(ctx, r, verdicts[i].Patients, j.permission()); err != nil {
+				return nil, err
+			} else if !inScope {
+				verdicts[i] = Verdict{Reason: ReasonScope, Patients: verdicts[i].Patients}
+			}
+		case !j.recorders(r) && r.Type() != "OperationOutcome":
 			verdicts[i] = Verdict{Reason: reasonRole}
 		}
 	}
@@ -116,7 +137,7 @@ func (j *Judge) Releases(ctx context.Context, r scan.Resource) (bool, error) {
 	return err == nil && verdicts[0].Released, err
 }
 
-// Consented is Decide without regard to the Reader role.
+// Consented is Decide without regard to the Reader role, or the scopes that replace it.
 func (j *Judge) Consented(ctx context.Context, resources ...scan.Resource) ([]Verdict, error) {
 	subjects := make([]subject, len(resources))
 	pointers := make([]*subject, 0, len(resources))
@@ -155,13 +176,27 @@ func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err
 	if err := j.lookUp(ctx, keys); err != nil {
 		return false, false, err
 	}
-	all, none = !j.Policy.JudgesResources() && j.caller.Grant == nil, true
+	// Under these limits, a resource that also names another patient is withheld.
+	filtered, err := j.Filtered(ctx)
+	if err != nil {
+		return false, false, err
+	}
+	all, none = !filtered && !j.Policy.JudgesResources() && j.caller.Grant == nil, true
+	all = all && (j.caller.Scopes == nil || j.caller.Scopes.Reach(smart.AllTypes, j.permission()) == smart.Everyone)
 	for _, key := range keys {
 		decision, err := j.decision(ctx, key)
 		if err != nil {
 			return false, false, err
 		}
-		all, none = all && decision.Whole(), none && decision.Nothing()
+		beyond, err := j.beyondScopes(ctx, key)
+		if err != nil {
+			return false, false, err
+		}
+		participates, err := j.Participates(ctx, key)
+		if err != nil {
+			return false, false, err
+		}
+		all, none = all && decision.Whole(), none && (beyond || !participates || decision.Nothing())
 	}
 	return all, none, nil
 }
@@ -176,10 +211,7 @@ func (j *Judge) Decision(ctx context.Context, key string) (*policy.Decision, err
 
 // Decided is the Decision on a patient if one has been made, and else nil.
 func (j *Judge) Decided(key string) *policy.Decision {
-	if len(j.consents[key]) == 0 {
-		key = ""
-	}
-	return j.decisions[key]
+	return j.decisions[j.decisionKey(key)]
 }
 
 func (j *Judge) lookUp(ctx context.Context, keys []string) error {
@@ -210,21 +242,17 @@ func (j *Judge) lookUp(ctx context.Context, keys []string) error {
 
 // decision is the decision on a patient whose key has been looked up.
 func (j *Judge) decision(ctx context.Context, key string) (*policy.Decision, error) {
-	consents := j.consents[key]
-	if len(consents) == 0 {
-		key = "" // all patients without Consents share one decision
-	}
-	if decision, ok := j.decisions[key]; ok {
+	if decision, ok := j.decisions[j.decisionKey(key)]; ok {
 		return decision, nil
 	}
-	if j.Policy.NeedsActors(consents) {
+	if j.Policy.NeedsActors(j.consents[key]) {
 		if _, err := j.Caller(ctx); err != nil {
 			return nil, err
 		}
 	}
-	decision, err := j.Policy.Decide(ctx, j.caller, consents, time.Now())
+	decision, err := j.decide(ctx, key)
 	if err == nil {
-		j.decisions[strings.Clone(key)] = decision
+		j.decisions[strings.Clone(j.decisionKey(key))] = decision
 	}
 	return decision, err
 }

@@ -65,6 +65,11 @@ func (j *Judge) objection(ctx context.Context, key string, s *subject) (string, 
 	if beyond, err := j.beyondToken(ctx, key, s); beyond || err != nil {
 		return reasonToken, err
 	}
+	if j.ParticipantFilter && !onlyLinked(s.Resource, key) {
+		if participates, err := j.Participates(ctx, key); !participates {
+			return ReasonParticipant, err
+		}
+	}
 	decision, err := j.decision(ctx, key)
 	if err != nil {
 		return "", err
@@ -73,7 +78,7 @@ func (j *Judge) objection(ctx context.Context, key string, s *subject) (string, 
 		return "", err
 	}
 	if decision.Effect == policy.Permit {
-		return "consent-limit", nil
+		return j.limitReason(ctx, decision, s)
 	}
 	return decision.Reason, nil
 }

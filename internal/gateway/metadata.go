@@ -55,6 +55,11 @@ func (g *Gateway) capabilities(ctx context.Context, r *interaction.Request) (*ex
 	return &exchange.Answer{Status: http.StatusOK, Body: shape.Apply(nil, g.metadata.statement, true)}, nil
 }
 
+func (g *Gateway) smartConfiguration(context.Context) (*exchange.Answer, error) {
+	document, err := g.parts.Admission.SMART.Document()
+	return &exchange.Answer{Status: http.StatusOK, Header: http.Header{"Content-Type": {"application/json"}}, Body: document}, err
+}
+
 type object = map[string]any
 
 // keep keeps the objects of a list that pass a test, and drops a list that ends up empty.
@@ -97,6 +102,7 @@ func (g *Gateway) narrow(statement object) {
 		// The server's ways to sign in are the gateway's only if tokens are passed on.
 		if !g.settings.ForwardToken {
 			security = object{"description": "Send an OAuth 2.0 bearer token from an issuer that the gateway trusts."}
+			g.parts.Admission.SMART.Describe(security)
 		}
 		security["cors"], rest["security"] = len(g.settings.CORSOrigins) > 0, security
 		g.narrowPart(rest, "")

@@ -44,6 +44,10 @@ func known(operation, resourceType string) bool {
 	return ok && (slices.Contains(types, resourceType) || types == nil && resourceType != "")
 }
 
+func persists(r *interaction.Request) bool {
+	return r.Operation == "$document" && slices.ContainsFunc(r.Parameters()["persist"], func(v string) bool { return v != "false" })
+}
+
 func (g *Gateway) admitOperation(e *exchange.Exchange, r *interaction.Request) error {
 	role, allowed := g.settings.Operations[r.Operation]
 	switch {
@@ -59,7 +63,7 @@ func (g *Gateway) admitOperation(e *exchange.Exchange, r *interaction.Request) e
 			"The operation %s is refused, since the gateway cannot tell what it reveals. The operator can allow it with allow_operation.", r.Operation)
 	case r.Operation == "$validate":
 		return needRole(e.Caller, caller.Reader, caller.Writer, caller.ConsentRecorder)
-	case r.Operation == "$document" && slices.ContainsFunc(r.Parameters()["persist"], func(v string) bool { return v != "false" }):
+	case persists(r):
 		if err := needRole(e.Caller, caller.Writer); err != nil {
 			return err
 		}

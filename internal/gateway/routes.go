@@ -32,8 +32,12 @@ func (g *Gateway) newRoutes() *router {
 		if err := cmp.Or(g.recorder.catchUp(ctx), g.parts.Index.Ready(ctx)); err != nil {
 			return exchange.AnswerTo(err), nil // the index logs the cause, once
 		}
-		return healthy, nil
+		ready := *healthy
+		ready.Header = healthy.Header.Clone()
+		ready.Header.Set("Consentgate-Index", g.parts.Index.Health(ctx).Mode)
+		return &ready, nil
 	}))
+	mux.Handle("GET "+g.settings.BasePath+"/.well-known/smart-configuration", plain(g.smartConfiguration))
 	for _, route := range g.parts.Routes {
 		mux.Handle(route.Pattern, g.route(route))
 	}
@@ -68,7 +72,7 @@ func (rt *router) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 
 // isRoute reports whether a path under the base is one of the other routes.
 func (g *Gateway) isRoute(r *http.Request, below string) bool {
-	return len(below) > 1 && (below[1] > 'Z' || strings.Contains(below, "/optout")) && g.routes.has(r)
+	return len(below) > 1 && (below[1] > 'Z' || below[1] == '.' || strings.Contains(below, "/optout")) && g.routes.has(r)
 }
 
 func (g *Gateway) route(route exchange.Route) routed {
@@ -96,12 +100,12 @@ func (g *Gateway) call(ctx context.Context, e *exchange.Exchange, r *http.Reques
 		if err := needRole(e.Caller, route.Roles...); err != nil {
 			return nil, err
 		}
-		if e.Caller.Grant != nil {
+		if e.Caller.ForOnePatient() {
 			return nil, fhir.Forbidden("token-limit", "A token for one patient works on the FHIR API alone.")
 		}
 	}
 	var err error
-	if route.Public || r.Method == http.MethodGet {
+	if route.Public || r.Method == http.MethodGet && !route.Changes {
 		err = g.recorder.catchUp(ctx)
 	} else {
 		err = g.recorder.beforeChange(ctx, e)

@@ -112,7 +112,7 @@ func (s Settings) caller() (*caller.Caller, error) {
 	if strings.TrimSpace(s.Name) == "" || len(s.Roles) == 0 {
 		return nil, errors.New("a partner needs a name and roles")
 	}
-	known := []string{caller.Reader, caller.Writer, caller.OptOutPartner, caller.ConsentRecorder, caller.Administrator}
+	known := caller.KnownRoles()
 	for _, role := range s.Roles {
 		if !slices.Contains(known, role) {
 			return nil, fmt.Errorf("the role %q is none of %v", role, known)

@@ -5,6 +5,7 @@ package promise
 
 import (
 	"fmt"
+	"maps"
 	"math/rand/v2"
 	"slices"
 	"strings"
@@ -41,6 +42,8 @@ const (
 type Caller struct {
 	AtTheClinic bool
 	Purpose     string
+
+	limits limits
 }
 
 // Claims are the caller's token.
@@ -50,10 +53,12 @@ func (w *World) Claims(c Caller) map[string]any {
 		user = w.id("doc", 0)
 	}
 	purpose := map[string]string{"system": "http://terminology.hl7.org/CodeSystem/v3-ActReason", "code": c.Purpose}
-	return map[string]any{
+	claims := map[string]any{
 		"roles": []string{"Reader"}, "fhirUser": "Practitioner/" + user,
 		"extensions": map[string]any{"ihe_iua": map[string]any{"purpose_of_use": []any{purpose}}},
 	}
+	maps.Copy(claims, c.limits.claims)
+	return claims
 }
 
 // World is a FHIR server's content.
@@ -65,6 +70,7 @@ type World struct {
 
 	rand   *rand.Rand
 	wishes []wish
+	cares  map[[2]int]bool // whether a practitioner has a patient
 	// strict keeps released resources from pointing at withheld ones, and leaves
 	// out deletions, for servers with referential integrity.
 	strict bool
@@ -72,7 +78,7 @@ type World struct {
 
 // New generates a World. The same seed gives the same one.
 func New(seed uint64, strict bool) *World {
-	w := &World{Tag: fmt.Sprint("w", seed), rand: rand.New(rand.NewPCG(seed, 1)), strict: strict}
+	w := &World{Tag: fmt.Sprint("w", seed), rand: rand.New(rand.NewPCG(seed, 1)), strict: strict, cares: map[[2]int]bool{}}
 	w.Caller = Caller{AtTheClinic: w.chance(2), Purpose: pick(w, "TREAT", "TREAT", "HPAYMT")}
 	for i := range 4 {
 		w.add("Organization", "org", i, nil, `"name":"Clinic %d"`, i)
@@ -87,8 +93,9 @@ func New(seed uint64, strict bool) *World {
 	}
 	w.rand.Shuffle(len(w.wishes), func(i, j int) { w.wishes[i], w.wishes[j] = w.wishes[j], w.wishes[i] })
 	for p := range w.wishes {
-		w.add("Patient", "pat", p, []int{p}, `"identifier":[{"system":"urn:mrn","value":%q}],"name":[{"family":%q}],"gender":%q,"birthDate":"1970-01-01","managingOrganization":%s`,
-			w.id("mrn", p), pick(w, "Ash", "Birch"), pick(w, "male", "female"), w.ref("Organization", "org", w.rand.IntN(4)))
+		w.add("Patient", "pat", p, []int{p}, `"identifier":[{"system":"urn:mrn","value":%q}],"name":[{"family":%q}],"gender":%q,"birthDate":"1970-01-01","managingOrganization":%s,"generalPractitioner":[%s]`,
+			w.id("mrn", p), pick(w, "Ash", "Birch"), pick(w, "male", "female"), w.ref("Organization", "org", w.rand.IntN(4)), w.ref("Practitioner", "doc", p%3))
+		w.cares[[2]int{p % 3, p}] = true
 		w.encounter(p, p)
 	}
 	for i := range 60 + w.rand.IntN(60) {
@@ -102,7 +109,15 @@ func New(seed uint64, strict bool) *World {
 
 // Released reports whether the World's caller may have a resource.
 func (w *World) Released(r *Resource) bool {
+	resourceType, _, _ := strings.Cut(r.Key, "/")
+	return !w.Caller.Hidden(resourceType) && w.patientsAllow(r)
+}
+
+func (w *World) patientsAllow(r *Resource) bool {
 	for _, p := range r.owners {
+		if theirs := w.Caller.limits.patients; theirs != nil && !theirs(p) {
+			return false
+		}
 		switch w.wishes[p] {
 		case optOut, optOutByIdentifier:
 			return false
@@ -120,7 +135,7 @@ func (w *World) Released(r *Resource) bool {
 			}
 		}
 	}
-	return !r.nobodys && !slices.ContainsFunc(r.follows, func(other *Resource) bool { return !w.Released(other) })
+	return !r.nobodys && !slices.ContainsFunc(r.follows, func(other *Resource) bool { return !w.patientsAllow(other) })
 }
 
 func pick[T any](w *World, options ...T) T { return options[w.rand.IntN(len(options))] }
@@ -176,8 +191,10 @@ func (w *World) earlier(resourceType string, p int) *Resource {
 }
 
 func (w *World) encounter(n, p int) {
+	status, doc := pick(w, "finished", "planned"), w.rand.IntN(8)
+	w.cares[[2]int{doc, p}] = true
 	w.add("Encounter", "enc", n, []int{p}, `"status":%q,"class":{"code":"AMB"},"subject":%s,"participant":[{"individual":%s}],"serviceProvider":%s`,
-		pick(w, "finished", "planned"), w.ref("Patient", "pat", p), w.ref("Practitioner", "doc", w.rand.IntN(8)), w.ref("Organization", "org", w.rand.IntN(4)))
+		status, w.ref("Patient", "pat", p), w.ref("Practitioner", "doc", doc), w.ref("Organization", "org", w.rand.IntN(4)))
 }
 
 func (w *World) clinical(n, p int) {

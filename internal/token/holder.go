@@ -24,12 +24,12 @@ type holder struct {
 // holderFor gives no more than the client has, and in an exchange no more than the user has.
 func (s *Service) holderFor(ctx context.Context, c *client, r request, now time.Time) (*holder, error) {
 	h := &holder{Caller: s.asItself(c), client: c, expires: now.Add(s.lifetime)}
-	roles, purposes, defaults := c.Roles, c.Purposes, c.Purposes[:min(len(c.Purposes), 1)]
+	roles, purposes, defaults := slices.DeleteFunc(slices.Clone(c.Roles), forFilter), c.Purposes, c.Purposes[:min(len(c.Purposes), 1)]
 	if r.grant == byExchange {
 		if err := s.standIn(ctx, h, r.subjectToken); err != nil {
 			return nil, err
 		}
-		roles = slices.DeleteFunc(slices.Clone(roles), func(role string) bool { return !h.subject.Has(role) })
+		roles = slices.DeleteFunc(roles, func(role string) bool { return !h.subject.Has(role) })
 		purposes = slices.DeleteFunc(slices.Clone(purposes), func(p string) bool { return !slices.Contains(h.subject.Purposes, p) })
 		// Each purpose must be allowed, so to drop one unasked could release more.
 		defaults = h.subject.Purposes
@@ -41,11 +41,28 @@ func (s *Service) holderFor(ctx context.Context, c *client, r request, now time.
 	case !within(h.Purposes, purposes):
 		return nil, &problem{invalidScope, "A token can declare only purposes that the client and any subject token have."}
 	}
+	if s.enforcer.ParticipantFilter {
+		h.Roles = append(h.Roles, h.standing()...)
+	}
 	h.Claims["client_id"], h.Claims["roles"] = c.ID, h.Roles
 	if h.subject == nil {
 		h.Claims = h.claims(s.issuer)
 	}
 	return h, nil
+}
+
+func forFilter(role string) bool { return slices.Contains(caller.ParticipantRoles(), role) }
+
+// standing are the roles for the participant filter: the user's, if there is one.
+// They say who the holder is, so they are not asked for.
+func (h *holder) standing() []string {
+	roles := h.client.Roles
+	if h.subject != nil {
+		roles = h.subject.Roles
+	}
+	return slices.DeleteFunc(caller.ParticipantRoles(), func(role string) bool {
+		return !slices.Contains(roles, role) && (role != caller.DataScientist || !slices.Contains(roles, caller.Administrator))
+	})
 }
 
 func (s *Service) asItself(c *client) *caller.Caller {
@@ -70,13 +87,15 @@ func (s *Service) standIn(ctx context.Context, h *holder, token string) error {
 	switch {
 	case subject.Grant != nil:
 		return &problem{invalidRequest, "The subject_token has the limits of ihe_pcf, which an exchange would shed."}
+	case subject.Scopes != nil:
+		return &problem{invalidRequest, "The subject_token has SMART scopes, which an exchange would shed."}
 	case !ends:
 		return &problem{invalidRequest, "The subject_token has no expiry (exp), so a token could outlive it."}
 	case subject.Claims["may_act"] != nil && allowed["sub"] != h.client.ID && allowed["client_id"] != h.client.ID:
 		return &problem{invalidRequest, "The subject_token's may_act does not name this client."}
 	}
 	h.subject = subject
-	h.Caller = &caller.Caller{Subject: subject.Subject, Issuer: subject.Issuer, Actors: subject.Actors, Claims: maps.Clone(subject.Claims)}
+	h.Caller = &caller.Caller{Subject: subject.Subject, Issuer: subject.Issuer, Actors: subject.Actors, Claims: maps.Clone(subject.Claims), User: subject.User}
 	h.endBy(expires)
 	return nil
 }
@@ -113,7 +132,7 @@ func (h *holder) claims(issuer string) map[string]any {
 			}
 		}
 	}
-	scope := slices.Clone(h.Roles)
+	scope := slices.DeleteFunc(slices.Clone(h.Roles), forFilter)
 	var purposes []terms.Coding
 	for _, purpose := range h.Purposes {
 		purposes = append(purposes, terms.NewCoding(purpose))

@@ -82,7 +82,11 @@ func (s *Service) stands(ctx context.Context, who *caller.Caller, claims gjson.R
 	if patient == "" || claims.Get("aud").Str != s.base && s.enforcer.Policy.JudgesResources() {
 		return false, nil
 	}
-	decision, err := s.enforcer.For(who, s.bases()).Decision(ctx, patient)
+	judge := s.enforcer.For(who, s.bases())
+	if participates, err := judge.Participates(ctx, patient); !participates {
+		return false, err
+	}
+	decision, err := judge.Decision(ctx, patient)
 	if err != nil {
 		return false, err
 	}

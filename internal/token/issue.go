@@ -35,6 +35,7 @@ type attempt struct {
 	caller   *caller.Caller
 	patient  string
 	decision *policy.Decision
+	revision string // of the policy that decided
 }
 
 // token is ITI-71.
@@ -51,6 +52,7 @@ func (s *Service) token(ctx context.Context, call exchange.Call) (any, error) {
 	if err != nil && (a.decision == nil || !a.decision.Nothing()) {
 		a.decision = &policy.Decision{Effect: policy.Deny, Reason: call.Access.Reason, Consents: cmp.Or(a.decision, &policy.Decision{}).Consents}
 	}
+	call.Access.Revision = cmp.Or(a.revision, call.Access.Revision)
 	call.Audit(audit.Token, a.caller, a.patient, a.decision)
 	return res, err
 }
@@ -101,7 +103,12 @@ func (s *Service) forPatient(ctx context.Context, h *holder, r request, a *attem
 	} else if a.patient == "" {
 		return nil, withheld
 	}
-	if a.decision, err = s.enforcer.For(h.Caller, s.bases()).Decision(ctx, a.patient); err != nil {
+	judge := s.enforcer.For(h.Caller, s.bases())
+	a.revision = judge.Policy.Revision()
+	if participates, err := judge.Participates(ctx, a.patient); !participates {
+		return nil, cmp.Or(err, withheld)
+	}
+	if a.decision, err = judge.Decision(ctx, a.patient); err != nil {
 		return nil, err
 	}
 	limits, exact, ok := s.express(a.decision, a.patient)
@@ -109,7 +116,7 @@ func (s *Service) forPatient(ctx context.Context, h *holder, r request, a *attem
 		return nil, withheld
 	}
 	// No residual can say what a site's Rego does, so only this gateway, which runs it, may be the audience.
-	if r.audience != s.base && s.enforcer.Policy.JudgesResources() {
+	if r.audience != s.base && judge.Policy.JudgesResources() {
 		return nil, &problem{invalidTarget, "The site has rules that only this gateway can apply, so it issues no tokens for other resource servers."}
 	}
 	h.endBy(a.decision.Until)

@@ -82,9 +82,7 @@ func New(o Options) (*Service, error) {
 	for _, c := range s.clients {
 		audiences = slices.Concat(audiences, c.Audiences)
 	}
-	if s.issued, err = caller.NewAuthenticator(caller.Options{OtherWays: true, Log: o.Log}); err != nil {
-		return nil, err
-	}
+	s.issued = s.callers.ForOwnTokens(o.Log)
 	if err := s.issued.TrustOwn(s.issuer, audiences, s.readJWKS); err != nil {
 		return nil, err
 	}

@@ -125,8 +125,8 @@ func (c Client) checked() (*client, error) {
 	if !within(c.Grants, []string{byCredentials, byExchange}) {
 		return nil, fmt.Errorf("grants %q are not all %s or %s", c.Grants, byCredentials, byExchange)
 	}
-	if !within(c.Roles, dataRoles) || len(c.Roles)+len(c.Introspect) == 0 {
-		return nil, errors.New("roles must be Reader, Writer or both, unless it only introspects: a token is for one patient's data")
+	if !within(c.Roles, append(caller.ParticipantRoles(), dataRoles...)) || len(c.Roles)+len(c.Introspect) == 0 {
+		return nil, errors.New("roles must be Reader, Writer or both, with any for the participant filter, unless it only introspects: a token is for one patient's data")
 	}
 	c.Purposes = slices.Clone(c.Purposes)
 	for i, text := range c.Purposes {

@@ -36,7 +36,7 @@ func (w *Writer) Bundle(ctx context.Context, e *exchange.Exchange, r *interactio
 	answers := make([]*exchange.Answer, len(entries))
 	var changes []*change
 	var places []int
-	wr.atomic = r.Kind == interaction.Transaction
+	wr.atomic = r.Kind == interaction.Transaction && e.Transact == nil
 	for i, entry := range entries {
 		c, err := wr.prepare(ctx, entry.Request)
 		switch {

@@ -14,6 +14,7 @@ import (
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/scan"
 	"github.com/consentgate/consentgate/internal/search"
+	"github.com/consentgate/consentgate/internal/smart"
 )
 
 // A condition is a search whose result shows in the write's status. There are
@@ -40,6 +41,18 @@ func namesResource(query url.Values) bool {
 	return len(query) == 1
 }
 
+// byName tells the two kinds apart. To a patient/ scope, others' resources do not
+// exist under any name. With scopes, the second kind needs leave to search.
+func (wr *writing) byName(c *change, query url.Values) (bool, error) {
+	if namesResource(query) && !wr.confined(c) {
+		return true, nil
+	}
+	if scopes := wr.Caller.Scopes; scopes != nil && scopes.Reach(c.Type, smart.Search) == smart.Nobody {
+		return false, smart.Missing(smart.OnePatient, c.Type, smart.Search)
+	}
+	return false, nil
+}
+
 // exactly is a condition that matches these resources and no others.
 func exactly(resources []scan.Resource) url.Values {
 	if len(resources) == 0 {
@@ -53,20 +66,20 @@ func exactly(resources []scan.Resource) url.Values {
 }
 
 // matches runs a condition. The query that it returns selects just those matches,
-// and is nil if the condition itself does.
-func (wr *writing) matches(ctx context.Context, resourceType string, query url.Values) ([]scan.Resource, url.Values, error) {
+// and is nil if the condition itself does. With byName, it finds withheld ones too.
+func (wr *writing) matches(ctx context.Context, resourceType string, query url.Values, byName bool) ([]scan.Resource, url.Values, error) {
 	if !slices.ContainsFunc(slices.Concat(slices.Collect(maps.Values(query))...), func(v string) bool { return v != "" }) {
 		return nil, nil, fhir.Invalid("condition-missing", "A conditional write needs search criteria.")
 	}
 	searcher := wr.Exchange
-	if !wr.Caller.Has(caller.Reader) && resourceType != "Consent" {
+	if wr.Caller.Scopes == nil && !wr.Caller.Has(caller.Reader) && resourceType != "Consent" {
 		// A feed that may only write still has to find what it wrote.
 		asReader := *wr.Exchange
 		asReader.Judge = wr.Judge.WithoutRoles()
 		searcher = &asReader
 	}
 	visible, hidden, err := wr.Searcher.Find(ctx, searcher, resourceType, query)
-	if err != nil || len(hidden) == 0 && query["_list"] == nil || namesResource(query) {
+	if err != nil || len(hidden) == 0 && query["_list"] == nil || byName {
 		return append(visible, hidden...), nil, err
 	}
 	return visible, exactly(visible), nil
@@ -75,7 +88,11 @@ func (wr *writing) matches(ctx context.Context, resourceType string, query url.V
 // condition finds the targets of a conditional update, patch or delete, and
 // returns the query to send.
 func (wr *writing) condition(ctx context.Context, c *change, query url.Values) (url.Values, error) {
-	matches, narrowed, err := wr.matches(ctx, c.Type, query)
+	byName, err := wr.byName(c, query)
+	if err != nil {
+		return nil, err
+	}
+	matches, narrowed, err := wr.matches(ctx, c.Type, query, byName)
 	if err != nil {
 		return nil, err
 	}
@@ -124,8 +141,12 @@ func (wr *writing) ifNoneExist(ctx context.Context, c *change) error {
 	if err != nil {
 		return err
 	}
-	if !namesResource(query) {
-		matches, narrowed, err := wr.matches(ctx, c.Type, query)
+	byName, err := wr.byName(c, query)
+	if err != nil {
+		return err
+	}
+	if !byName {
+		matches, narrowed, err := wr.matches(ctx, c.Type, query, false)
 		if err != nil || narrowed != nil && len(matches) == 0 {
 			return err
 		}

@@ -12,7 +12,6 @@ import (
 	"github.com/tidwall/sjson"
 
 	"github.com/consentgate/consentgate/internal/attribute"
-	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/enforce"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/interaction"
@@ -31,7 +30,7 @@ func (wr *writing) checkTargets(ctx context.Context, c *change) error {
 	}
 	for i, old := range c.targets {
 		if c.patients = append(c.patients, verdicts[i].Patients...); verdicts[i].Released {
-			err = wr.checkReleased(c, old)
+			err = wr.checkReleased(ctx, c, old, verdicts[i])
 		} else {
 			c.withheld = true
 			err = wr.checkWithheld(ctx, c, old, verdicts[i])
@@ -43,9 +42,16 @@ func (wr *writing) checkTargets(ctx context.Context, c *change) error {
 	return nil
 }
 
-func (wr *writing) checkReleased(c *change, old scan.Resource) error {
+func (wr *writing) checkReleased(ctx context.Context, c *change, old scan.Resource, verdict enforce.Verdict) error {
+	if c.Kind != interaction.Patch {
+		return nil
+	}
+	if !wr.mayRead(ctx, old, verdict.Patients) {
+		if err := blind(c); err != nil {
+			return err
+		}
+	}
 	switch {
-	case c.Kind != interaction.Patch:
 	case c.Type == "Consent" && c.Resource.Exists():
 		for _, path := range c.Resource.JSON().Get(`parameter.#.part.#(name=="path")#|@flatten`).Array() {
 			if path.Get("valueString").Str != "Consent.status" {
@@ -59,8 +65,6 @@ func (wr *writing) checkReleased(c *change, old scan.Resource) error {
 			return err
 		}
 		return wr.checkConsent(patched)
-	case !c.Resource.Exists() && !wr.Caller.Has(caller.Reader):
-		return blind(c.Body)
 	}
 	return nil
 }
@@ -81,12 +85,10 @@ func (wr *writing) checkWithheld(ctx context.Context, c *change, old scan.Resour
 	}
 	next := c.Resource
 	if !next.Exists() { // a Binary's content
-		doc, err := scan.Parse(fmt.Appendf(nil, `{"resourceType":"Binary","securityContext":{"reference":%s}}`,
-			fhir.Quote(c.send.Header.Get("X-Security-Context"))), 2)
-		if err != nil {
+		var err error
+		if next, err = wr.bareBinary(c); err != nil {
 			return err
 		}
-		next = doc.Root()
 	}
 	// The writer supplies all the content, so giving a patient to what had none reveals nothing.
 	if verdict.Reason == enforce.ReasonUnattributed && len(verdict.Patients) == 0 {
@@ -100,6 +102,16 @@ func (wr *writing) checkWithheld(ctx context.Context, c *change, old scan.Resour
 		return wr.staysWithheld(ctx, next) // or its Binary would not
 	}
 	return nil
+}
+
+// bareBinary is as much as is known of a Binary that is sent as its content.
+func (wr *writing) bareBinary(c *change) (scan.Resource, error) {
+	doc, err := scan.Parse(fmt.Appendf(nil, `{"resourceType":"Binary","securityContext":{"reference":%s}}`,
+		fhir.Quote(c.send.Header.Get("X-Security-Context"))), 2)
+	if err != nil {
+		return scan.Resource{}, err
+	}
+	return doc.Root(), nil
 }
 
 // keepsPlace fails if the next state of a withheld resource has other patients or lower labels.

@@ -21,9 +21,17 @@ func reads(how string) error {
 	return fhir.Forbidden("patch-reads-data", "This caller may not read the resource, so a patch of it may not %s.", how)
 }
 
-// blind fails if a JSON Patch depends on the values that it finds.
-func blind(patch []byte) error {
-	for _, operation := range gjson.ParseBytes(patch).Array() {
+// blind fails if a patch depends on the values that it finds.
+func blind(c *change) (err error) {
+	if c.Resource.Exists() {
+		fhir.Walk(c.Resource.JSON(), "parameter.part", func(part gjson.Result) {
+			if part.Get("name").Str == "path" && !plainPath.MatchString(part.Get("valueString").Str) {
+				err = reads("have functions or conditions in its paths")
+			}
+		})
+		return err
+	}
+	for _, operation := range gjson.ParseBytes(c.Body).Array() {
 		if op := operation.Get("op").Str; op != "add" && op != "replace" && op != "remove" {
 			return reads("test, copy or move")
 		}
@@ -59,7 +67,7 @@ func (wr *writing) checkPatch(ctx context.Context, c *change, old scan.Resource,
 	if c.Resource.Exists() {
 		return wr.checkFHIRPath(ctx, c, old, verdict)
 	}
-	if err := blind(c.Body); err != nil {
+	if err := blind(c); err != nil {
 		return err
 	}
 	next, err := wr.patched(c, old)
@@ -80,12 +88,11 @@ var plainPath = regexp.MustCompile(`^[A-Z][A-Za-z]+((\.[a-z][A-Za-z0-9]*(\[[0-9]
 func (wr *writing) checkFHIRPath(ctx context.Context, c *change, old scan.Resource, verdict enforce.Verdict) error {
 	none := false
 	for _, key := range verdict.Patients {
-		var err error
-		if _, none, err = wr.Judge.Extent(ctx, key); err != nil {
+		decision, err := wr.Judge.Decision(ctx, key)
+		if err != nil {
 			return err
-		} else if none {
-			break
 		}
+		none = none || decision.Nothing()
 	}
 	for _, operation := range c.Resource.JSON().Get("parameter").Array() {
 		parts := map[string]gjson.Result{}

@@ -81,7 +81,7 @@ func (wr *writing) resolve(ctx context.Context, text string) (string, error) {
 		return "", nil
 	}
 	if query, err := criteria(condition); err == nil && len(query) > 0 {
-		if matches, _, err := wr.matches(ctx, kind, query); err != nil {
+		if matches, _, err := wr.matches(ctx, kind, query, namesResource(query)); err != nil {
 			return "", err
 		} else if len(matches) == 1 {
 			return matches[0].Key(), nil

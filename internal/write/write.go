@@ -10,7 +10,6 @@ import (
 	"slices"
 	"time"
 
-	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/exchange"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/indexer"
@@ -175,11 +174,19 @@ func (wr *writing) index(ctx context.Context, changes []*change, results []resul
 func (wr *writing) answer(ctx context.Context, c *change, res result) *exchange.Answer {
 	answer := &exchange.Answer{Status: res.status, Header: wr.Headers(res.header)}
 	// A writer who may not read gets back only what they sent.
-	readable := wr.Caller.Has(caller.Reader) || c.Type == "Consent" || c.Kind == interaction.Update || res.status == http.StatusCreated
+	sent := c.Kind == interaction.Update || res.status == http.StatusCreated
 	switch {
 	case c.withheld:
-	case res.resource.Exists() && readable && (res.resource.Type() == c.Type || c.Kind == interaction.Operation):
-		if verdicts, err := wr.Judge.Consented(ctx, res.resource); err == nil && verdicts[0].Released {
+	case res.resource.Exists() && (res.resource.Type() == c.Type || c.Kind == interaction.Operation):
+		verdicts, err := wr.Judge.Consented(ctx, res.resource)
+		if err != nil || !verdicts[0].Released {
+			break
+		}
+		about, patients := res.resource, verdicts[0].Patients
+		if c.Kind == interaction.Operation && len(c.targets) > 0 { // which answers with its target's meta
+			about, patients = c.targets[0], c.patients
+		}
+		if sent || wr.mayRead(ctx, about, patients) {
 			answer.Body = res.resource.Bytes()
 		}
 	case !c.cascade && wr.Quotable(ctx, res.outcome):

@@ -1,0 +1,114 @@
+package write
+
+import (
+	"context"
+	"slices"
+	"strings"
+
+	"github.com/tidwall/gjson"
+
+	"github.com/consentgate/consentgate/internal/actors"
+	"github.com/consentgate/consentgate/internal/attribute"
+	"github.com/consentgate/consentgate/internal/caller"
+	"github.com/consentgate/consentgate/internal/fhir"
+	"github.com/consentgate/consentgate/internal/link"
+	"github.com/consentgate/consentgate/internal/scan"
+)
+
+// checkIdentity leaves it to Administrators to say who a user is.
+func (wr *writing) checkIdentity(_ context.Context, c *change) error {
+	if wr.Caller.Has(caller.Administrator) && !wr.Caller.ForOnePatient() {
+		return nil
+	}
+	switch {
+	case c.Type == "Person":
+		isLink := func(text string) bool { return strings.HasPrefix(strings.TrimSpace(text), link.Format) }
+		texts := stringsOf(c.Body)
+		for _, old := range c.targets { // a patch could move any of them into the tag
+			texts = append(texts, stringsOf(old.Bytes())...)
+		}
+		if slices.ContainsFunc(texts, isLink) {
+			return fhir.Forbidden("role-missing", "Writing a user's link needs the role Administrator.")
+		}
+	case c.Type == "Practitioner" && wr.Caller.User.Identifier != "" && c.Operation == "":
+		states, known, err := wr.nextStates(c)
+		if err != nil {
+			return err
+		}
+		holds := func(r scan.Resource) bool {
+			return slices.Contains(fhir.IdentifierKeys(r.JSON()), wr.Caller.User.Identifier)
+		}
+		if slices.ContainsFunc(c.targets, holds) != slices.ContainsFunc(states, holds) ||
+			!known && slices.ContainsFunc(stringsOf(c.Body), func(text string) bool { return strings.Contains(text, "identifier") }) {
+			return fhir.Forbidden("role-missing", "Giving a Practitioner one's own user id, or taking it away, needs the role Administrator.")
+		}
+	}
+	return nil
+}
+
+// tying are the elements by which a resource can give a practitioner a patient.
+// A RelatedPerson does so by being the caller.
+var tying = map[string]string{"Patient": "generalPractitioner", "Encounter": "participant.individual", "RelatedPerson": ""}
+
+// checkTies keeps a caller from writing their own way through the participant filter.
+func (wr *writing) checkTies(ctx context.Context, c *change) error {
+	path, ties := tying[c.Type]
+	if !ties {
+		return nil
+	}
+	if filtered, err := wr.Judge.Filtered(ctx); !filtered {
+		return err
+	}
+	who, err := wr.Judge.Caller(ctx)
+	if err != nil || len(who.Actors) == 0 {
+		return err
+	}
+	states, known, err := wr.nextStates(c)
+	if err != nil {
+		return err
+	} else if !known {
+		return fhir.Forbidden("participant-self", "Under the participant filter, the gateway must check the result of a patch of a %s. Send a JSON Patch.", c.Type)
+	}
+	for _, next := range states {
+		if next, err = wr.resolved(ctx, next); err != nil {
+			return err
+		}
+		names := c.Type == "RelatedPerson" && slices.ContainsFunc(append(c.keys(), next.Key()), func(key string) bool { return slices.Contains(who.Actors, key) })
+		if path != "" {
+			fhir.Walk(next.JSON(), path, func(reference gjson.Result) { names = names || actors.Names(reference, who, wr.Bases) })
+		}
+		if !names {
+			continue
+		}
+		owners := attribute.Of(next, wr.Bases)
+		patients := owners.Patients
+		if c.Type == "Patient" {
+			patients = c.keys()
+		} else if owners.Unreadable {
+			return selfTie()
+		}
+		for _, key := range patients {
+			if err := wr.alreadyTied(ctx, key); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// alreadyTied also lets through a patient who is new, and so has nothing to reveal.
+func (wr *writing) alreadyTied(ctx context.Context, key string) error {
+	if tied, err := wr.Judge.Participates(ctx, key); tied || err != nil {
+		return err
+	}
+	if ref, ok := fhir.ParseReference(key); ok && !strings.Contains(key, "|") {
+		if record, err := wr.read(ctx, ref); err != nil || !record.Exists() {
+			return err
+		}
+	}
+	return selfTie()
+}
+
+func selfTie() error {
+	return fhir.Forbidden("participant-self", "The write would give its own writer the data of a patient who is not theirs. Someone else must make it.")
+}
