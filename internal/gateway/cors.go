@@ -24,7 +24,7 @@ func (g *Gateway) cors(w http.ResponseWriter, r *http.Request) bool {
 			header.Set("Access-Control-Max-Age", "600")
 		} else {
 			header.Set("Access-Control-Expose-Headers",
-				"Location, Content-Location, ETag, Last-Modified, Retry-After, WWW-Authenticate, X-Security-Context")
+				"Location, Content-Location, ETag, Last-Modified, Retry-After, WWW-Authenticate, X-Request-Id, X-Security-Context")
 		}
 	}
 	if preflight {
