@@ -53,7 +53,7 @@ func (s *settings) check() error {
 	}
 	expect(directive, len(s.JWT)+len(s.AllowAnonymous) > 0 || s.otherWays(), "there is no way to authenticate: add jwt, partner, or allow_anonymous with roles")
 
-	roles := []string{caller.Reader, caller.Writer, caller.OptOutPartner, caller.ConsentRecorder, caller.Administrator}
+	roles := caller.KnownRoles()
 	for _, role := range s.AllowAnonymous {
 		expect("allow_anonymous", slices.Contains(roles, role), "%q is none of %v", role, roles)
 	}

@@ -51,7 +51,7 @@ type Answer struct {
 
 // Owner stands for the caller in what is kept for them between requests.
 func (e *Exchange) Owner() string {
-	return fmt.Sprintf("%.16x", sha256.Sum256(fmt.Appendf(nil, "%q %q", e.Caller.Issuer, e.Caller.Subject)))
+	return fmt.Sprintf("%.16x", sha256.Sum256(fmt.Appendf(nil, "%q %q %q", e.Caller.Issuer, e.Caller.User.Tenant, e.Caller.Subject)))
 }
 
 // Recycle has a response's memory used again once the client has its answer.

@@ -96,6 +96,7 @@ func (g *Gateway) bundle(ctx context.Context, e *exchange.Exchange, r *interacti
 	var held int64
 	for _, read := range reads {
 		e.Judge = e.Judge.Fresh() // the writes may have changed what it knows
+		e.Judge.Serve(read.request)
 		var answer *exchange.Answer
 		switch {
 		case held > e.Server.MaxResponse():

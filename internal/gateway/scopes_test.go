@@ -150,3 +150,19 @@ func TestAnOperationThatTheGatewayDoesNotKnowNeedsScopesForEverything(t *testing
 	s.app("patient/*.rs user/Observation.rs").Get("Observation/$stats").Refused(403, "scope-missing")
 	s.app("user/*.rs").Get("Observation/$stats").Want(200)
 }
+
+func TestAChainThroughACanonicalURLNeedsItsTargetInScope(t *testing.T) {
+	s := scoped(t)
+	s.canned("/QuestionnaireResponse", http.StatusOK, `{"resourceType":"Bundle","type":"searchset","entry":[{"resource":
+		{"resourceType":"QuestionnaireResponse","id":"r","questionnaire":"https://forms.test/q","subject":{"reference":"Patient/in"}}}]}`)
+	const target = "QuestionnaireResponse?questionnaire.title=Mood"
+	equal(t, s.app("patient/QuestionnaireResponse.rs").All(target), keys())
+	equal(t, s.app("patient/QuestionnaireResponse.rs patient/Questionnaire.rs").All(target), keys("QuestionnaireResponse/r"))
+}
+
+func TestAnExportIsNotSharedWithANamesakeInAnotherTenant(t *testing.T) {
+	s := scoped(t)
+	s.reader = s.With(map[string]any{"roles": "Reader", "tid": "north"})
+	status, _ := s.export("$export")
+	s.With(map[string]any{"roles": "Reader", "tid": "south"}).Get(status).Refused(403, "export-owner")
+}

@@ -142,7 +142,7 @@ func (w *walk) verify(ctx context.Context, l link, items []*item) error {
 				outside++
 			} else if strings.HasPrefix(text, "#") || l.rest == "identifier" && value.Get("identifier").Exists() {
 				inside++
-			} else if value.Type == gjson.String && !l.personal() {
+			} else if value.Type == gjson.String && !l.personal() && w.inScope(l) {
 				inside++ // a canonical URL, of something that is no patient's
 			} else if !ok {
 				outside++

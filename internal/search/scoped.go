@@ -2,6 +2,7 @@ package search
 
 import (
 	"slices"
+	"strings"
 
 	"github.com/consentgate/consentgate/internal/smart"
 )
@@ -15,4 +16,15 @@ func (w *walk) personal() bool {
 	}
 	hidden := func(resourceType string) bool { return scopes.Reach(resourceType, smart.Search) != smart.Everyone }
 	return len(w.links) > 0 || w.criteria["_list"] != nil || slices.ContainsFunc(w.searched(), hidden)
+}
+
+// inScope reports whether the caller may search all that a link looks at. It is
+// for links through canonical URLs, whose causes the gateway does not fetch.
+func (w *walk) inScope(l link) bool {
+	types := l.others
+	if strings.Contains(l.rest, ".") || strings.HasPrefix(l.rest, "_has") {
+		types = []string{smart.AllTypes}
+	}
+	scopes := w.Caller.Scopes
+	return scopes == nil || !slices.ContainsFunc(types, func(other string) bool { return scopes.Reach(other, smart.Search) == smart.Nobody })
 }

@@ -21,6 +21,7 @@ import (
 // prepare runs every check on a write, before anything is sent. It returns
 // the change even with an error, for the audit.
 func (wr *writing) prepare(ctx context.Context, r *interaction.Request) (*change, error) {
+	wr.Judge.Serve(r)
 	c := &change{Request: r, send: exchange.Forward(r)}
 	for _, name := range []string{"If-Match", "If-None-Match", "X-Provenance"} {
 		if values := r.Header[name]; values != nil {
