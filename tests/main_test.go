@@ -4,12 +4,10 @@ package tests
 import (
 	"context"
 	"fmt"
-	"io/fs"
 	"os"
 	"path/filepath"
 	"runtime/debug"
 	"slices"
-	"strings"
 	"sync"
 	"testing"
 
@@ -42,7 +40,7 @@ func binary(t testing.TB) string {
 }
 
 var build = sync.OnceValues(func() (string, error) {
-	if err := dependOnSources(); err != nil {
+	if err := launch.DependOnSources(testrig.Root()); err != nil {
 		return "", err
 	}
 	var flags []string
@@ -51,18 +49,6 @@ var build = sync.OnceValues(func() (string, error) {
 	}
 	return launch.Build(context.Background(), buildDir, flags...)
 })
-
-// dependOnSources opens the binary's source folders. The go command cannot see
-// what a child process reads, and would reuse a cached pass after they changed.
-func dependOnSources() error {
-	entries, err := os.ReadDir(testrig.Root())
-	for _, entry := range entries {
-		if name := entry.Name(); err == nil && entry.IsDir() && name != "tests" && name != "docs" && !strings.HasPrefix(name, ".") {
-			err = filepath.WalkDir(filepath.Join(testrig.Root(), name), func(_ string, _ fs.DirEntry, err error) error { return err })
-		}
-	}
-	return err
-}
 
 func must[T any](value T, err error) func(testing.TB) T {
 	return func(t testing.TB) T {

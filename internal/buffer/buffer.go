@@ -43,13 +43,3 @@ func Put(b []byte) {
 		pools[index].Put(&b)
 	}
 }
-
-// Grow returns b with room for n more bytes. It may Put b.
-func Grow(b []byte, n int) []byte {
-	if cap(b)-len(b) >= n {
-		return b
-	}
-	larger := append(Get(max(len(b)+n, len(b)+len(b)/2)), b...)
-	Put(b)
-	return larger
-}

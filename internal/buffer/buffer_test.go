@@ -1,7 +1,6 @@
 package buffer
 
 import (
-	"bytes"
 	"testing"
 )
 
@@ -14,21 +13,5 @@ func TestGetIsEmptyAndLargeEnoughWhateverWasPut(t *testing.T) {
 				t.Errorf("Get(%d) after a Put of %d: length %d, capacity %d", n, put, len(b), cap(b))
 			}
 		}
-	}
-}
-
-func TestGrowKeepsContentsWhileItsOldSlicesAreReused(t *testing.T) {
-	var got, want []byte
-	for i := range 300 {
-		chunk := bytes.Repeat([]byte{byte(i)}, 1000)
-		if got = Grow(got, len(chunk)); cap(got)-len(got) < len(chunk) {
-			t.Fatalf("no room at %d bytes", len(got))
-		}
-		got, want = append(got, chunk...), append(want, chunk...)
-		other := Get(len(got) / 2)
-		clear(other[:cap(other)])
-	}
-	if !bytes.Equal(got, want) {
-		t.Error("the contents changed")
 	}
 }

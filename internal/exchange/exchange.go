@@ -6,6 +6,7 @@ import (
 	"crypto/sha256"
 	"fmt"
 	"io"
+	"iter"
 	"net/http"
 	"strings"
 
@@ -29,6 +30,8 @@ type Exchange struct {
 	// Header goes with every request that is made for the client.
 	Header  http.Header
 	Conceal bool
+	// Piecewise allows an Answer in Pieces.
+	Piecewise bool
 	// Access is what every event of this request has in common.
 	Access   audit.Access
 	Recorder Recorder
@@ -45,6 +48,9 @@ type Answer struct {
 	Header http.Header
 	// Body is a resource in JSON, unless Header has a Content-Type.
 	Body []byte
+	// Pieces yields a large Body instead, cut between JSON values. Each piece is
+	// valid until the next. It spares holding the whole twice.
+	Pieces iter.Seq[[]byte]
 	// Stream writes the body instead. Until its first write it may still fail cleanly.
 	Stream func(io.Writer) error
 }

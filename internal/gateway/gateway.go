@@ -125,6 +125,7 @@ func (g *Gateway) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		return
 	}
 	g.serve(w, r, func(ctx context.Context, e *exchange.Exchange, out *reply) (*exchange.Answer, error) {
+		e.Piecewise = r.Method == http.MethodGet // so not the entries of a batch
 		return g.pipeline(ctx, e, r, path, out)
 	})
 }

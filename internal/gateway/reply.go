@@ -84,6 +84,13 @@ var (
 
 func (o *reply) send(answer *exchange.Answer) error {
 	contentType := answer.Header["Content-Type"]
+	if answer.Pieces != nil && !o.xml && !o.pretty {
+		return (&streamer{reply: o, answer: streamed(answer), rewrite: true}).run()
+	} else if answer.Pieces != nil {
+		for piece := range answer.Pieces {
+			answer.Body = append(answer.Body, piece...)
+		}
+	}
 	if answer.Stream != nil {
 		s := &streamer{reply: o, answer: answer, rewrite: strings.HasSuffix(answer.Header.Get("Content-Type"), "fhir+ndjson")}
 		return s.run()
@@ -156,53 +163,4 @@ func compressor(w io.Writer) *gzip.Writer {
 	}
 	z.Reset(w)
 	return z
-}
-
-// streamer sends the headers with the first bytes, so that a stream that fails
-// before then still gets a proper error.
-type streamer struct {
-	*reply
-	answer  *exchange.Answer
-	rewrite bool // each write is whole lines of JSON
-	body    io.Writer
-	zipped  *gzip.Writer
-}
-
-func (s *streamer) run() error {
-	if s.r.Method != http.MethodHead {
-		if err := s.answer.Stream(s); err != nil {
-			return err
-		}
-	}
-	if s.begin(); s.zipped != nil {
-		defer compressors.Put(s.zipped)
-		return s.zipped.Close()
-	}
-	return nil
-}
-
-func (s *streamer) begin() {
-	if s.body != nil {
-		return
-	}
-	s.body = s.w
-	if header := s.headers(s.answer, nil); s.rewrite && s.takesGzip() {
-		header.Set("Content-Encoding", "gzip")
-		s.zipped = compressor(s.w)
-		s.body = s.zipped
-	}
-	s.w.WriteHeader(s.answer.Status)
-}
-
-func (s *streamer) Write(p []byte) (int, error) {
-	if len(p) == 0 {
-		return 0, nil
-	}
-	s.begin()
-	out := p
-	if s.rewrite {
-		out = s.rewriter.Outbound(p, s.public)
-	}
-	_, err := s.body.Write(out)
-	return len(p), err
 }

@@ -3,6 +3,7 @@ package search
 import (
 	"context"
 	"maps"
+	"math"
 	"net/http"
 	"net/url"
 	"strconv"
@@ -18,12 +19,18 @@ import (
 // is known to be harmless is taken from the server's Bundle.
 func (w *walk) answer(ctx context.Context, r *interaction.Request, from *Cursor, pg *page) (*exchange.Answer, error) {
 	size := 4096
-	for _, items := range [][]*item{pg.matches, pg.includes, pg.outcomes} {
+	for i, items := range pg.lists() {
 		for _, it := range items {
-			size += len(it.entry.Raw()) + len(w.Public) + 64
+			if size += len(it.entry.Raw()) + len(w.Public) + 64; modes[i] != "outcome" {
+				w.NoteResource(it.resource, it.verdict)
+			}
 		}
 	}
-	out := append(buffer.Get(size), `{"resourceType":"Bundle"`...)
+	piecewise := w.Piecewise && size > 2*pieceSize
+	if piecewise {
+		size = pieceSize + pieceSize/4
+	}
+	out := append(w.Own(buffer.Get(size)), `{"resourceType":"Bundle"`...)
 	out = appendMember(out, "id", pg.head.Get("id").Raw)
 	if w.history {
 		out = append(out, `,"type":"history"`...)
@@ -49,19 +56,42 @@ func (w *walk) answer(ctx context.Context, r *interaction.Request, from *Cursor,
 	}
 	out = append(out, ']')
 
+	answer := &exchange.Answer{Status: http.StatusOK}
+	if piecewise {
+		answer.Pieces = func(yield func([]byte) bool) { w.entries(out, pg, pieceSize, yield) }
+	} else {
+		w.entries(out, pg, math.MaxInt, func(whole []byte) bool { answer.Body = whole; return true })
+	}
+	return answer, nil
+}
+
+// pieceSize is small enough to stay in the processor's cache until it is sent.
+const pieceSize = 192 << 10
+
+var modes = [...]string{"match", "include", "outcome"}
+
+// lists are the page's entries, in the order of modes.
+func (pg *page) lists() [len(modes)][]*item {
+	return [...][]*item{pg.matches, pg.includes, pg.outcomes}
+}
+
+// entries finishes the Bundle that out begins, and yields it in pieces of about a size.
+func (w *walk) entries(out []byte, pg *page, size int, yield func([]byte) bool) {
 	opening := `,"entry":[`
-	for i, items := range [][]*item{pg.matches, pg.includes, pg.outcomes} {
+	for i, items := range pg.lists() {
 		for _, it := range items {
-			out = w.appendEntry(append(out, opening...), it, [...]string{"match", "include", "outcome"}[i])
-			if opening = ","; i < 2 {
-				w.NoteResource(it.resource, it.verdict)
+			if out, opening = w.appendEntry(append(out, opening...), it, modes[i]), ","; len(out) >= size {
+				if !yield(out) {
+					return
+				}
+				out = out[:0]
 			}
 		}
 	}
 	if opening == "," {
 		out = append(out, ']')
 	}
-	return &exchange.Answer{Status: http.StatusOK, Body: w.Own(append(out, '}'))}, nil
+	yield(append(out, '}'))
 }
 
 func appendMember(out []byte, name, raw string) []byte {

@@ -41,6 +41,8 @@ type recorder struct {
 	ctx                   context.Context
 	tab                   *Tab
 	body                  []byte
+	full                  [][]byte // what came before body, if the length was not declared
+	size                  int64
 	limit, declared, held int64
 	err                   error
 }
@@ -73,11 +75,37 @@ func (w *recorder) hold(size int64) error {
 
 func (w *recorder) Write(p []byte) (int, error) {
 	w.WriteHeader(http.StatusOK)
-	if err := w.hold(int64(len(w.body) + len(p))); err != nil {
-		return 0, err
+	if w.size += int64(len(p)); w.hold(w.size) != nil {
+		return 0, w.err
 	}
-	w.body = append(buffer.Grow(w.body, len(p)), p...)
+	w.makeRoom(len(p))
+	w.body = append(w.body, p...)
 	return len(p), nil
+}
+
+// makeRoom starts another part instead of growing the body, which would copy a
+// large one many times and leave each copy to the garbage collector.
+func (w *recorder) makeRoom(n int) {
+	if cap(w.body)-len(w.body) < n {
+		if w.body != nil {
+			w.full = append(w.full, w.body)
+		}
+		w.body = buffer.Get(max(n, int(min(w.size, 1<<20)), 16<<10))
+	}
+}
+
+// take returns the whole body, and starts an empty one.
+func (w *recorder) take() []byte {
+	whole := w.body
+	if w.full != nil {
+		whole = buffer.Get(int(w.size))
+		for _, part := range append(w.full, w.body) {
+			whole = append(whole, part...)
+			buffer.Put(part)
+		}
+	}
+	w.body, w.full, w.size = nil, nil, 0
+	return whole
 }
 
 // Handover returns the body that a Proxy should copy to w. If w holds answers
@@ -104,10 +132,10 @@ func (h *handover) Read(p []byte) (int, error) {
 
 func (w *recorder) fill(r io.Reader) error {
 	for w.err == nil {
-		w.body = buffer.Grow(w.body, 1)
+		w.makeRoom(1)
 		n, err := r.Read(w.body[len(w.body):cap(w.body)])
-		w.body = w.body[:len(w.body)+n]
-		if w.hold(int64(len(w.body))) == nil && err != nil {
+		w.body, w.size = w.body[:len(w.body)+n], w.size+int64(n)
+		if w.hold(w.size) == nil && err != nil {
 			if errors.Is(err, io.EOF) {
 				err = nil
 			}

@@ -79,21 +79,21 @@ func (s *Server) do(ctx context.Context, req Request, tab *Tab) (*Response, erro
 	switch {
 	case w.err != nil || err != nil:
 		return nil, cmp.Or(w.err, err)
-	case w.declared > int64(len(w.body)) && w.status != http.StatusNoContent && w.status != http.StatusNotModified:
+	case w.declared > w.size && w.status != http.StatusNoContent && w.status != http.StatusNotModified:
 		return nil, fhir.BadAnswer("it was cut short")
 	}
-	if packed := w.body; len(packed) > 0 && w.sent.Get("Content-Encoding") != "" {
+	if w.size > 0 && w.sent.Get("Content-Encoding") != "" {
+		packed := w.take()
 		plain, err := decoded(w.sent, bytes.NewReader(packed))
 		if err != nil {
 			return nil, err
 		}
-		w.body, w.declared = nil, -1
 		if err := w.fill(plain); err != nil {
 			return nil, cmp.Or[error](w.err, fhir.BadAnswer("its gzip is damaged or cut short"))
 		}
 		buffer.Put(packed)
 	}
-	return &Response{Status: w.status, Header: w.sent, Body: w.body, maxDepth: s.options.MaxDepth, tab: tab, held: w.held}, nil
+	return &Response{Status: w.status, Header: w.sent, Body: w.take(), maxDepth: s.options.MaxDepth, tab: tab, held: w.held}, nil
 }
 
 func decoded(header http.Header, body io.Reader) (io.Reader, error) {

@@ -15,25 +15,47 @@ import (
 	"github.com/consentgate/consentgate/internal/sample/synthetic"
 )
 
-// A row compares the gateway with a baseline.
-type row struct {
-	name    string
-	entries int // 0 for a read
-	// patient has all the entries, and the baseline is the gateway on a patient with no
-	// Consent. Without one, they are spread over many, and the baseline is reverse_proxy.
-	patient string
+// A page is a canned answer: so many entries, of so many patients or of one named.
+type page struct {
+	entries, patients int // no entries is a read
+	patient           string
 }
 
-var rows = []row{
-	{name: "read"},
-	{name: "page50", entries: 50},
-	{name: "page1000", entries: 1000},
-	{name: "labels", entries: 1000, patient: "labelled"},
-	{name: "consents200", entries: 50, patient: "many"},
+// code is the search value by which the page is asked for.
+func (p page) code() string { return fmt.Sprint("page", p.entries, "-", p.patients, p.patient) }
+
+func (p page) path() string {
+	if p.entries == 0 {
+		return "/fhir/Observation/released-00000000"
+	}
+	return fmt.Sprint("/fhir/Observation?_count=", p.entries, "&code=", p.code())
 }
+
+// A row compares the gateway with a baseline. That is reverse_proxy, unless the page is one
+// patient's: then it is the gateway on a patient with no Consent.
+type row struct {
+	name string
+	page
+	callers int
+}
+
+var (
+	page50, page1000 = page{entries: 50, patients: 10}, page{entries: 1000, patients: 100}
+	rows             = []row{
+		{name: "read"},
+		{name: "page50", page: page50},
+		{name: "page1000", page: page1000},
+		{name: "callers", callers: 1000},
+		{name: "distinct50", page: page{entries: 50, patients: 50}},
+		{name: "distinct1000", page: page{entries: 1000, patients: 1000}},
+		{name: "labels", page: page{entries: 1000, patient: "labelled"}},
+		{name: "consents200", page: page{entries: 50, patient: "many"}},
+	}
+)
 
 const (
-	unconsented = "free"
+	mostPatients = 1000
+	unconsented  = "free"
 	// withheldMark is in the id of each resource that the gateway has to cut out.
 	withheldMark = "withheld"
 	ethLabel     = `{"system":"http://terminology.hl7.org/CodeSystem/v3-ActCode","code":"ETH"}`
@@ -47,13 +69,13 @@ func tenth(i int) bool { return i%10 == 9 }
 func patientID(i int) string { return fmt.Sprintf("%08x-6f1d-4c7a-9b3e-5a2f8c4d7e10", i) }
 
 // consents are all that the server holds.
-func consents(patients int) (all [][]byte) {
+func consents() (all [][]byte) {
 	add := func(patient, provision string) {
 		all = append(all, fmt.Appendf(nil, `{"resourceType":"Consent","id":"c%d","status":"active","patient":{"reference":"Patient/%s"},
 			"scope":{"coding":[{"system":"http://terminology.hl7.org/CodeSystem/consentscope","code":"patient-privacy"}]},
 			"category":[{"coding":[{"system":"http://loinc.org","code":"59284-0"}]}],"provision":%s}`, len(all), patient, provision))
 	}
-	for i := range patients {
+	for i := range mostPatients {
 		if tenth(i) {
 			add(patientID(i), `{"type":"deny"}`)
 		}
@@ -77,14 +99,15 @@ var template = func() string {
 	return string(resources[slices.IndexFunc(resources, func(r []byte) bool { return gjson.GetBytes(r, "resourceType").Str == "Observation" })])
 }()
 
-// observation is the ith entry, for one patient or, with none named, for the ith of many.
-func (c *canned) observation(i int, patient string) (id, resource string) {
+// observation is a page's ith entry. Neighbours are never of one patient, unless all are.
+func (p page) observation(i int) (id, resource string) {
+	patient := p.patient
 	id, meta := fmt.Sprintf("released-%08d", i), `"meta":{"versionId":"1","lastUpdated":"2024-05-01T10:00:00.000+00:00",`
 	if tenth(i) && patient != unconsented {
 		id = fmt.Sprintf("%s-%08d", withheldMark, i)
 	}
 	if patient == "" {
-		patient = patientID(i % c.patients)
+		patient = patientID(i % p.patients)
 	} else if tenth(i) {
 		meta += `"security":[` + ethLabel + `],`
 	}
@@ -95,9 +118,8 @@ func (c *canned) observation(i int, patient string) (id, resource string) {
 // queries to a sample server.
 type canned struct {
 	*http.ServeMux
-	base     string
-	patients int
-	answers  map[string][]byte // by id or page code
+	base    string
+	answers map[string][]byte // by id or page code
 	// The export is this block of lines, repeated.
 	block   []byte
 	repeats int
@@ -108,27 +130,33 @@ const blockLines = 1000
 func newCanned(base string, o options) (*canned, error) {
 	// The Consents are old, as most are, so the change feed has nothing to read again.
 	server := sample.New(sample.Options{Now: func() time.Time { return time.Now().Add(-time.Hour) }})
-	for _, consent := range consents(o.patients) {
+	for _, consent := range consents() {
 		if err := server.Put(consent); err != nil {
 			return nil, err
 		}
 	}
-	c := &canned{ServeMux: http.NewServeMux(), base: base, patients: o.patients, answers: map[string][]byte{}}
+	c := &canned{ServeMux: http.NewServeMux(), base: base, answers: map[string][]byte{}}
+	spread := page{patients: mostPatients}
 	for i := range blockLines {
-		_, resource := c.observation(i, "")
+		_, resource := spread.observation(i)
 		c.block = append(append(c.block, resource...), '\n')
 	}
 	c.repeats = int((o.exportSize-1)/uint64(len(c.block))) + 1
 	for _, r := range rows {
-		c.can(r.entries, r.patient)
-		c.can(r.entries, unconsented)
+		c.can(r.page)
+		c.can(page{entries: r.entries, patient: unconsented})
+	}
+	if slices.Contains(o.rows, "size") {
+		for _, p := range sizes {
+			c.can(p)
+		}
 	}
 
 	c.Handle("/", server)
 	c.HandleFunc("GET /fhir/Observation", func(w http.ResponseWriter, r *http.Request) { c.send(w, r.URL.Query().Get("code")) })
 	c.HandleFunc("GET /fhir/Observation/{id}", func(w http.ResponseWriter, r *http.Request) { c.send(w, r.PathValue("id")) })
 	for _, i := range []int{0, 9} {
-		id, resource := c.observation(i, "")
+		id, resource := spread.observation(i)
 		c.answers[id] = []byte(resource)
 	}
 	c.HandleFunc("GET /fhir/$export", func(w http.ResponseWriter, _ *http.Request) {
@@ -149,18 +177,15 @@ func newCanned(base string, o options) (*canned, error) {
 	return c, nil
 }
 
-// pageCode is the search value by which a canned page is asked for.
-func pageCode(entries int, patient string) string { return fmt.Sprint("page", entries, patient) }
-
-func (c *canned) can(entries int, patient string) {
+func (c *canned) can(p page) {
 	var list [][]byte
-	for i := range entries {
-		id, resource := c.observation(i, patient)
+	for i := range p.entries {
+		id, resource := p.observation(i)
 		list = append(list, fmt.Appendf(nil, `{"fullUrl":"%s/Observation/%s","resource":%s,"search":{"mode":"match"}}`, c.base, id, resource))
 	}
-	code := pageCode(entries, patient)
+	code := p.code()
 	c.answers[code] = fmt.Appendf(nil, `{"resourceType":"Bundle","type":"searchset","total":%d,"link":[{"relation":"self","url":"%s/Observation?code=%s"}],"entry":[%s]}`,
-		entries, c.base, code, bytes.Join(list, []byte(",")))
+		p.entries, c.base, code, bytes.Join(list, []byte(",")))
 }
 
 func (c *canned) send(w http.ResponseWriter, name string) {

@@ -7,9 +7,6 @@ import (
 	"fmt"
 	"io"
 	"net/http"
-	"os"
-	"runtime"
-	"strings"
 	"time"
 
 	"github.com/dustin/go-humanize"
@@ -18,15 +15,12 @@ import (
 
 // export measures the memory that filtering a download adds.
 func (b *bench) export(ctx context.Context) error {
-	if runtime.GOOS != "linux" {
-		fmt.Println("\nThe export row reads /proc, so it needs Linux.")
-		return nil
-	}
 	// A new process, since the other rows leave memory behind that it could use.
-	n, err := b.start(b.directive, "/readyz")
+	n, err := b.startGateway(b.server.base, b.redis, "")
 	if err != nil {
 		return err
 	}
+	defer n.Kill()
 	before, err := n.memory("VmRSS")
 	if err != nil {
 		return err
@@ -64,20 +58,8 @@ func (b *bench) export(ctx context.Context) error {
 	if err != nil {
 		return err
 	}
-	fmt.Println("\n| Row | Size | Filtered at | Resident before | Peak | Added |\n| --- | --- | --- | --- | --- | --- |")
-	fmt.Printf("| `%s` | %s | %s/s | %s | %s | %s |\n", exportRow, humanize.IBytes(size), humanize.IBytes(uint64(float64(size)/seconds)),
+	fmt.Println("| Row | Size | Filtered at | Resident before | Peak | Added |\n| --- | --- | --- | --- | --- | --- |")
+	fmt.Printf("| `export` | %s | %s/s | %s | %s | %s |\n", humanize.IBytes(size), humanize.IBytes(uint64(float64(size)/seconds)),
 		humanize.IBytes(before), humanize.IBytes(peak), humanize.IBytes(max(peak, before)-before))
 	return nil
-}
-
-// memory reads a field of the process's status, in bytes.
-func (n *node) memory(field string) (uint64, error) {
-	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.Cmd.Process.Pid))
-	if err != nil {
-		return 0, err
-	}
-	_, value, _ := strings.Cut(string(status), field+":")
-	var kib uint64
-	_, err = fmt.Sscan(value, &kib)
-	return kib << 10, err
 }

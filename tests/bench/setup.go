@@ -4,6 +4,7 @@ import (
 	"context"
 	"encoding/json"
 	"fmt"
+	"io"
 	"net"
 	"net/http"
 	"net/http/httptest"
@@ -20,11 +21,12 @@ import (
 // bench is everything that runs during a benchmark.
 type bench struct {
 	options
-	dir, token, directive string
-	server                *canned
-	client                *http.Client
-	plain, gateway        *node
-	cleanups              []func()
+	dir, redis     string
+	tokens         []string // each another caller's
+	server         *canned
+	client         *http.Client
+	plain, gateway *node
+	cleanups       []func()
 }
 
 // node is one consentgate process.
@@ -44,8 +46,7 @@ func (b *bench) setUp(ctx context.Context) (err error) {
 		return err
 	}
 	b.cleanups = append(b.cleanups, func() { os.RemoveAll(b.dir) })
-	redis, err := b.startRedis()
-	if err != nil {
+	if b.redis, err = b.startRedis(); err != nil {
 		return fmt.Errorf("starting redis-server, which has to be installed: %w", err)
 	}
 	if b.binary == "" {
@@ -70,21 +71,47 @@ func (b *bench) setUp(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
-	b.token = signer.Token(map[string]any{
-		"sub": "bench", "aud": "bench", "roles": []string{"Reader"},
-		"extensions": json.RawMessage(`{"ihe_iua":{"purpose_of_use":[` + treatment + `]}}`),
-	})
+	for i := range 1000 {
+		b.tokens = append(b.tokens, signer.Token(map[string]any{
+			"sub": fmt.Sprint("caller-", i), "aud": "bench", "roles": []string{"Reader"},
+			"extensions": json.RawMessage(`{"ihe_iua":{"purpose_of_use":[` + treatment + `]}}`),
+		}))
+	}
 	if err := os.WriteFile(filepath.Join(b.dir, "jwks.json"), signer.JWKS(), 0o600); err != nil {
 		return err
 	}
-	b.client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: b.connections, DisableCompression: true}}
-	// Old audit files are deleted, or a long run would fill the disk.
-	b.directive = fmt.Sprintf("fhir_consent %s {\nredis redis://%s\naudit {\nrotate_keep 1\n}\njwt https://issuer.test {\naudience bench\njwks_file jwks.json\n}\n}", b.server.base, redis)
+	b.client = &http.Client{Transport: &http.Transport{MaxIdleConnsPerHost: max(b.connections, soakConnections), DisableCompression: true}}
 	if b.plain, err = b.start("reverse_proxy "+host, "/fhir/metadata"); err != nil {
 		return err
 	}
-	b.gateway, err = b.start(b.directive, "/readyz")
+	b.gateway, err = b.startGateway(b.server.base, b.redis, "")
 	return err
+}
+
+// startGateway returns once the gateway decides from its index.
+func (b *bench) startGateway(server, redis, settings string) (*node, error) {
+	// Old audit files are deleted, or a long run would fill the disk.
+	n, err := b.start(fmt.Sprintf("fhir_consent %s {\nredis redis://%s\naudit {\nrotate_keep 1\n}\n"+
+		"jwt https://issuer.test {\naudience bench\njwks_file jwks.json\n}\n%s\n}", server, redis, settings), "/readyz")
+	if err != nil {
+		return nil, err
+	}
+	return n, n.Await(func() bool {
+		header, _, err := b.get(context.Background(), n.origin+"/readyz", http.StatusOK, io.Discard)
+		return err == nil && header.Get("Consentgate-Index") == "index"
+	})
+}
+
+// memory reads a field of the process's status, in bytes.
+func (n *node) memory(field string) (uint64, error) {
+	status, err := os.ReadFile(fmt.Sprintf("/proc/%d/status", n.Cmd.Process.Pid))
+	if err != nil {
+		return 0, err
+	}
+	_, value, _ := strings.Cut(string(status), field+":")
+	var kib uint64
+	_, err = fmt.Sscan(value, &kib)
+	return kib << 10, err
 }
 
 var given sync.Map
