@@ -140,6 +140,9 @@ func reread(e *exchange.Exchange, r *interaction.Request, req *processor.Request
 
 // get is processor.Request.Get.
 func (g *Gateway) get(ctx context.Context, e *exchange.Exchange, target string) *processor.Response {
+	judge := e.Judge // it goes on serving the step's own request
+	e.Judge = judge.Fresh()
+	defer func() { e.Judge = judge }()
 	path, query, _ := strings.Cut(target, "?")
 	path = strings.TrimPrefix(path, e.Public) // as in a next link
 	r, err := interaction.Classify(http.MethodGet, path, query, http.Header{"Accept": {fhir.MediaType}})

@@ -13,6 +13,7 @@ import (
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/scan"
+	"github.com/consentgate/consentgate/internal/upstream"
 )
 
 // collection is a result that the gateway puts together from many of the server's
@@ -29,7 +30,7 @@ type collection struct {
 
 // add keeps a page's shown matches that are wanted, and lets the page go. They
 // are copied, since a page's buffer can be twice its size, and holds withheld data.
-func (c *collection) add(b *batch, wanted func(*item) bool) error {
+func (c *collection) add(ctx context.Context, b *batch, wanted func(*item) bool) error {
 	defer b.response.Release()
 	if c.from == nil { // later pages go over the same ground
 		c.noteWithheld(b.matches)
@@ -53,7 +54,7 @@ func (c *collection) add(b *batch, wanted func(*item) bool) error {
 	if b.url == "" {
 		kept = append(kept, b.outcomes...)
 	}
-	copies, err := c.copy(kept)
+	copies, err := c.copy(ctx, kept)
 	if err != nil {
 		return err
 	}
@@ -63,7 +64,7 @@ func (c *collection) add(b *batch, wanted func(*item) bool) error {
 	return nil
 }
 
-func (c *collection) copy(items []*item) ([]*item, error) {
+func (c *collection) copy(ctx context.Context, items []*item) ([]*item, error) {
 	if len(items) == 0 {
 		return nil, nil
 	}
@@ -74,6 +75,9 @@ func (c *collection) copy(items []*item) ([]*item, error) {
 	}
 	if c.held += int64(size); c.held > c.Server.MaxResponse() {
 		return nil, fhir.TooCostly("The whole result is larger than max_response_size. Narrow it, or use $export.")
+	}
+	if err := upstream.TabOf(ctx).Hold(ctx, int64(size)); err != nil {
+		return nil, err
 	}
 	text := append(make([]byte, 0, size), opening...)
 	for i, it := range items {

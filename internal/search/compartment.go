@@ -161,7 +161,7 @@ func (rec *record) take(ctx context.Context, p part, w *walk, first *upstream.Re
 	b, err := w.judge(ctx, "", first, doc)
 	for ; err == nil; b, err = w.fetch(ctx, b.next) {
 		b.outcomes, b.includes = nil, nil
-		if err := rec.add(b, func(it *item) bool { return rec.wants(p, it) }); err != nil || b.next == "" || rec.overflow {
+		if err := rec.add(ctx, b, func(it *item) bool { return rec.wants(p, it) }); err != nil || b.next == "" || rec.overflow {
 			return err
 		}
 	}

@@ -49,7 +49,7 @@ func (w *walk) byDate(ctx context.Context, r *interaction.Request, from *Cursor,
 		if at = b.next; pages == 0 {
 			c.keepHead(b)
 		}
-		if err := c.add(b, func(it *item) bool { return firstTime(seen, it.resource.Key()) }); err != nil {
+		if err := c.add(ctx, b, func(it *item) bool { return firstTime(seen, it.resource.Key()) }); err != nil {
 			return nil, err
 		}
 	}
