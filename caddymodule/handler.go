@@ -26,7 +26,8 @@ type handler struct {
 
 	gateway  *gateway.Gateway
 	parts    gateway.Parts
-	jobs     []func(context.Context) // run from the configuration's start to its stop
+	starts   []func(context.Context) error // run before the jobs; an error stops the configuration
+	jobs     []func(context.Context)       // run from the configuration's start to its stop
 	people   *optout.Service
 	trail    *audit.Trail
 	storeKey *storeKey
@@ -49,6 +50,7 @@ func (h *handler) Provision(ctx caddy.Context) error {
 	if err != nil {
 		return err
 	}
+	running.(*app).starts = append(running.(*app).starts, h.starts...)
 	running.(*app).jobs = append(running.(*app).jobs, h.jobs...)
 	return nil
 }
@@ -84,6 +86,7 @@ const appName = "consentgate"
 // app runs the handlers' jobs. Handlers are never told that their configuration has
 // started, and apps are. It has no settings.
 type app struct {
+	starts  []func(context.Context) error
 	jobs    []func(context.Context)
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -96,6 +99,12 @@ func (*app) CaddyModule() caddy.ModuleInfo {
 func (a *app) Start() error {
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
+	for _, start := range a.starts {
+		if err := start(ctx); err != nil {
+			stop()
+			return err
+		}
+	}
 	for _, job := range a.jobs {
 		a.running.Go(func() { job(ctx) })
 	}

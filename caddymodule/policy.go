@@ -1,10 +1,15 @@
 package caddymodule
 
 import (
+	"context"
+	"errors"
+	"sync/atomic"
 	"time"
 
 	"github.com/caddyserver/caddy/v2"
 	"github.com/caddyserver/caddy/v2/caddyconfig/caddyfile"
+	"github.com/prometheus/client_golang/prometheus"
+	"go.uber.org/zap"
 
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/gateway"
@@ -20,8 +25,10 @@ type policySettings struct {
 	ConsentCategories []string `json:"consent_categories,omitempty"`
 	// TimeZone is the IANA zone in which dates are read. Default: UTC.
 	TimeZone string `json:"time_zone,omitempty"`
-	// PolicyDir holds the site's own Rego.
+	// PolicyDir holds the site's own Rego and data. Edits take effect as the gateway runs.
 	PolicyDir string `json:"policy_dir,omitempty"`
+	// PolicyBundle is an OPA bundle, in place of PolicyDir.
+	PolicyBundle *bundleSettings `json:"policy_bundle,omitempty"`
 	// DenyUnknownActors lets a deny for named actors catch a caller with none.
 	DenyUnknownActors bool `json:"deny_unknown_actors,omitempty"`
 	// ExclusivePermits makes every root permit replace the implicit policy.
@@ -30,6 +37,23 @@ type policySettings struct {
 	Purposes map[string]string `json:"purposes,omitempty"`
 	// Labels configures the labelling service.
 	Labels labelSettings `json:"labels,omitzero"`
+}
+
+type bundleSettings struct {
+	// Source is a file or a URL.
+	Source string `json:"source"`
+	// PublicKey is the PEM file that checks the signature.
+	PublicKey string `json:"public_key,omitempty"`
+	// Algorithm is the signature's. Default: RS256, or an EC key's own.
+	Algorithm string `json:"algorithm,omitempty"`
+	// Scope is the signature's scope, if it has one.
+	Scope string `json:"scope,omitempty"`
+	// Unsigned takes the bundle without checking a signature.
+	Unsigned bool `json:"unsigned,omitempty"`
+	// Token is a bearer token for the URL.
+	Token string `json:"token,omitempty"`
+	// Interval is the time between looks for a new bundle. Default: 1s for a URL, 250ms for a file.
+	Interval caddy.Duration `json:"interval,omitempty"`
 }
 
 type labelSettings struct {
@@ -49,11 +73,39 @@ func (s *settings) policyGrammar() grammar {
 		"consent_category":    words(&s.ConsentCategories),
 		"time_zone":           word(&s.TimeZone),
 		"policy_dir":          word(&s.PolicyDir),
+		"policy_bundle":       s.parseBundle,
 		"deny_unknown_actors": flag(&s.DenyUnknownActors),
 		"exclusive_permits":   flag(&s.ExclusivePermits),
 		"purpose":             pair(&s.Purposes),
 		"labels":              s.parseLabels,
 	}
+}
+
+func (s *settings) parseBundle(d *caddyfile.Dispenser) error {
+	b := new(bundleSettings)
+	s.PolicyBundle = b
+	if err := word(&b.Source)(d); err != nil {
+		return err
+	}
+	return grammar{
+		"public_key": word(&b.PublicKey), "algorithm": word(&b.Algorithm), "scope": word(&b.Scope),
+		"unsigned": flag(&b.Unsigned), "token": word(&b.Token), "interval": duration(&b.Interval),
+	}.block(d)
+}
+
+func (h *handler) policyBundle() (*policy.Bundle, error) {
+	b := h.PolicyBundle
+	if b == nil {
+		return nil, nil
+	} else if h.PolicyDir != "" {
+		return nil, errors.New("give either this or policy_dir")
+	}
+	source, sourceErr := secret(b.Source)
+	token, err := secret(b.Token)
+	return &policy.Bundle{
+		Source: source, PublicKey: b.PublicKey, Algorithm: b.Algorithm, Scope: b.Scope,
+		Unsigned: b.Unsigned, Token: token, Interval: time.Duration(b.Interval),
+	}, errors.Join(sourceErr, err)
 }
 
 func (s *settings) parseLabels(d *caddyfile.Dispenser) error {
@@ -85,6 +137,9 @@ func (h *handler) policy(bases fhir.Bases) (*policy.Engine, error) {
 		Implicit: h.ImplicitPolicy, Categories: h.ConsentCategories, Zone: zone, Dir: h.PolicyDir, Bases: bases,
 		DenyUnknownActors: h.DenyUnknownActors, ExclusivePermits: h.ExclusivePermits, Purposes: h.Purposes,
 	}
+	if options.Bundle, err = h.policyBundle(); err != nil {
+		return nil, h.wrong("policy_bundle", err)
+	}
 	if !h.Labels.Off {
 		labels := label.Options{RestrictDocuments: h.Labels.RestrictDocuments}
 		for _, v := range h.Labels.ValueSets {
@@ -99,8 +154,10 @@ func (h *handler) policy(bases fhir.Bases) (*policy.Engine, error) {
 		return engine, nil
 	}
 	// Whichever setting it works without is the one at fault.
-	options.Dir = ""
-	if _, without := policy.New(options); without == nil {
+	options.Dir, options.Bundle = "", nil
+	if _, without := policy.New(options); without == nil && h.PolicyBundle != nil {
+		return nil, h.wrong("policy_bundle", err)
+	} else if without == nil {
 		return nil, h.wrong("policy_dir", err)
 	}
 	options.Purposes = nil
@@ -110,4 +167,31 @@ func (h *handler) policy(bases fhir.Bases) (*policy.Engine, error) {
 	return nil, h.wrong("consent_category", err)
 }
 
-func (h *handler) addExplain(_ caddy.Context, _ *gateway.Parts, _ string) error { return nil }
+var policyLoads = prometheus.NewCounterVec(prometheus.CounterOpts{
+	Name: "consentgate_policy_loads_total",
+	Help: "Loads of a site's policies, at a start or after a change, by result: ok or failed.",
+}, []string{"result"})
+
+// addPolicyWatch keeps the site's policies current.
+func (h *handler) addPolicyWatch(ctx caddy.Context, p *gateway.Parts, _ string) error {
+	var failing atomic.Int32
+	engine, log := p.Policy, ctx.Logger().Named("policy").WithOptions(zap.AddStacktrace(zap.DPanicLevel))
+	ok, failed := policyLoads.WithLabelValues("ok"), policyLoads.WithLabelValues("failed")
+	report := func(load policy.Load) {
+		if load.Err != nil {
+			failing.Store(1)
+			failed.Inc()
+			log.Error("kept the last good policies", zap.String("revision", load.Revision), zap.String("error", load.Err.Error()))
+			return
+		}
+		failing.Store(0)
+		ok.Inc()
+		log.Info("loaded the policies", zap.String("revision", load.Revision), zap.Int("files", load.Files))
+	}
+	if h.PolicyDir != "" || h.PolicyBundle != nil {
+		h.starts = append(h.starts, func(ctx context.Context) error { return h.wrong("policy_bundle", engine.Start(ctx)) })
+		h.jobs = append(h.jobs, func(ctx context.Context) { engine.Watch(ctx, report) })
+	}
+	return register(ctx, policyLoads, h.gauge("policy_load_failing", "1 while the newest policies cannot be loaded, and the last good ones decide.",
+		func() float64 { return float64(failing.Load()) }))
+}

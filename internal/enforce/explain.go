@@ -9,6 +9,7 @@ import (
 	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/residual"
 	"github.com/consentgate/consentgate/internal/scan"
+	"github.com/consentgate/consentgate/internal/smart"
 )
 
 // Grounds is Decision, with what stands behind it.
@@ -32,11 +33,19 @@ func (j *Judge) Passes(ctx context.Context, r scan.Resource, rules ...residual.R
 
 // Obstacle is the reason why the caller gets nothing of a patient whatever the decision, or "".
 func (j *Judge) Obstacle(ctx context.Context, key string) (string, error) {
-	if !j.caller.Has(caller.Reader) {
+	if scopes := j.caller.Scopes; scopes == nil && !j.caller.Has(caller.Reader) {
 		return reasonRole, nil
+	} else if scopes != nil {
+		reach := scopes.Widest("", smart.Reading)
+		if own, err := j.IsScopePatient(ctx, key); err != nil || reach != smart.Everyone && (reach != smart.OnePatient || !own) {
+			return ReasonScope, err
+		}
 	}
 	if granted, err := j.granted(ctx, key); !granted {
 		return reasonToken, err
+	}
+	if participates, err := j.Participates(ctx, key); !participates {
+		return ReasonParticipant, err
 	}
 	return "", nil
 }

@@ -18,9 +18,11 @@ import (
 
 // otherReasons are those that no Consent and no site rule stands behind.
 var otherReasons = map[string]string{
-	"role-missing": "The caller lacks the Reader role.",
-	"token-limit":  "The caller's token is for one patient, and does not cover this.",
-	"unattributed": "It could be a patient's, and the gateway cannot tell whose.",
+	"role-missing":             "The caller lacks the Reader role.",
+	"token-limit":              "The caller's token is for one patient, and does not cover this.",
+	enforce.ReasonScope:        "The scopes of the caller's token do not cover this.",
+	enforce.ReasonParticipant:  "The participant filter is on, and the caller has no part in this patient's care.",
+	enforce.ReasonUnattributed: "It could be a patient's, and the gateway cannot tell whose.",
 }
 
 func otherReason(reason string) string {

@@ -7,6 +7,7 @@ import (
 	"context"
 	"encoding/json"
 	"net/http"
+	"slices"
 	"strings"
 
 	"github.com/consentgate/consentgate/internal/caller"
@@ -129,6 +130,11 @@ func (q Question) caller() (*caller.Caller, error) {
 	if q.Caller.Roles == nil {
 		c.Roles = []string{caller.Reader}
 	}
+	for _, role := range c.Roles {
+		if !slices.Contains(caller.KnownRoles(), role) {
+			return nil, invalid("The role %q is none of %s.", role, strings.Join(caller.KnownRoles(), ", "))
+		}
+	}
 	for _, actor := range each(q.Caller.Actors, strings.TrimSpace) {
 		if _, ok := fhir.ParseReference(actor); !ok && !strings.HasPrefix(actor, "?identifier=") {
 			return nil, invalid("The actor %q is not Type/id or Type?identifier=system|value.", actor)
@@ -141,6 +147,9 @@ func (q Question) caller() (*caller.Caller, error) {
 			return nil, invalid("The purpose %q is not a code such as TREAT, or system|code.", text)
 		}
 		c.Purposes = append(c.Purposes, purpose)
+	}
+	if err := c.ReadScopes(); err != nil {
+		return nil, invalid("%s", fhir.AsRefusal(err).Message)
 	}
 	return c, nil
 }
@@ -167,14 +176,21 @@ func (in inquiry) aboutResource(ctx context.Context, q *Question, c *caller.Call
 			return fhir.Refuse(http.StatusNotFound, "not-found", "%s is not known.", ref.Key())
 		}
 	}
+	name, serving := "this "+r.Type(), &interaction.Request{Kind: interaction.Read, Type: r.Type()}
+	if q.Request != "" {
+		if serving, err = classify(q.Request); err != nil {
+			return err
+		}
+	}
+	if fhir.ValidID(r.ID()) && r4.IsType(r.Type()) {
+		name, q.Request = r.Key(), cmp.Or(q.Request, "GET "+r.Key())
+	}
+	in.judge.Serve(serving) // scopes tell a read from a search
 	verdicts, err := in.judge.Decide(ctx, r)
 	if err != nil {
 		return err
 	}
-	verdict, name := verdicts[0], "this "+r.Type()
-	if fhir.ValidID(r.ID()) {
-		name, q.Request = r.Key(), cmp.Or(q.Request, "GET "+r.Key())
-	}
+	verdict := verdicts[0]
 	in.Effect, in.Reason, in.Summary = policy.Deny, verdict.Reason, "The caller does not get "+name+"."
 	if verdict.Released {
 		in.Effect, in.Summary = policy.Permit, "The caller gets "+name+"."
@@ -251,10 +267,26 @@ func (in inquiry) besideConsents(ctx context.Context, key string, c *caller.Call
 			in.Withheld = append(in.Withheld, "By the caller's token: "+part)
 		}
 	}
+	if c.Scopes != nil {
+		in.Withheld = append(in.Withheld, "Any type of resource that the scopes of the caller's token do not cover.")
+	}
 	if in.judge.Policy.JudgesResources() {
 		in.Withheld = append(in.Withheld, "Any resource that the site's withhold rule objects to. Ask about a resource to find out.")
 	}
 	return nil
+}
+
+func classify(line string) (*interaction.Request, error) {
+	method, target, ok := strings.Cut(line, " ")
+	if !ok {
+		method, target = http.MethodGet, line
+	}
+	path, query, _ := strings.Cut(strings.TrimSpace(target), "?")
+	r, err := interaction.Classify(strings.ToUpper(method), "/"+strings.TrimPrefix(path, "/"), query, http.Header{})
+	if err != nil {
+		return nil, invalid("The request is not one such as GET Observation?patient=1: %s", fhir.AsRefusal(err).Message)
+	}
+	return r, nil
 }
 
 func (in inquiry) aboutRequest(ctx context.Context, line string, c *caller.Caller) error {
@@ -265,14 +297,9 @@ func (in inquiry) aboutRequest(ctx context.Context, line string, c *caller.Calle
 		}
 		return nil
 	}
-	method, target, ok := strings.Cut(line, " ")
-	if !ok {
-		method, target = http.MethodGet, line
-	}
-	path, query, _ := strings.Cut(strings.TrimSpace(target), "?")
-	r, err := interaction.Classify(strings.ToUpper(method), "/"+strings.TrimPrefix(path, "/"), query, http.Header{})
+	r, err := classify(line)
 	if err != nil {
-		return invalid("The request is not one such as GET Observation?patient=1: %s", fhir.AsRefusal(err).Message)
+		return err
 	}
 	request := policy.Request{Method: r.Method, Interaction: string(r.Kind), Type: r.Type, Params: r.Query}
 	if in.RequestInput, err = engine.RequestInput(c, request); err != nil {
@@ -280,7 +307,7 @@ func (in inquiry) aboutRequest(ctx context.Context, line string, c *caller.Calle
 	}
 	reasons, err := engine.DenyRequest(ctx, c, request)
 	if len(reasons) > 0 {
-		in.refuse("site-deny-request", "a refusal for "+r.Method+" "+target)
+		in.refuse("site-deny-request", "a refusal for "+line)
 		in.Because = []string{siteRule("deny_request", "refuses the request", reasons)}
 		for i := range in.Patients {
 			in.Patients[i].Provisions = []policy.Provision{}

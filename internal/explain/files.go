@@ -27,7 +27,7 @@ type Files struct {
 	Bases     fhir.Bases
 	EIDSystem string
 	// Enforcer makes the site's Enforcer for the index of the files.
-	Enforcer func(*indexer.Index) (*enforce.Enforcer, error)
+	Enforcer func(*indexer.Index) *enforce.Enforcer
 }
 
 // Ask loads the files into a server in memory, indexes it as a gateway would, and
@@ -49,10 +49,7 @@ func (f Files) Ask(ctx context.Context, q Question) (*Explanation, error) {
 	index := indexer.New(indexer.Options{
 		Server: server, Store: consentstore.NewMemory(), Bases: server.Bases(), EIDSystem: f.EIDSystem, MaxStaleness: time.Hour,
 	})
-	enforcer, err := f.Enforcer(index)
-	if err != nil {
-		return nil, err
-	}
+	enforcer := f.Enforcer(index)
 	var running sync.WaitGroup
 	defer running.Wait()
 	ctx, stop := context.WithTimeout(ctx, 5*time.Minute)

@@ -28,8 +28,8 @@ type posted struct {
 	CallerToken string `json:"caller_token,omitempty"`
 }
 
-// Route is POST /explain.
-func Route(enforcer *enforce.Enforcer, callers *caller.Authenticator) exchange.Route {
+// Route is POST /explain. With observing, each answer says that it is not enforced.
+func Route(enforcer *enforce.Enforcer, callers *caller.Authenticator, observing bool) exchange.Route {
 	return exchange.Route{
 		Pattern: "POST /explain", Roles: []string{caller.ConsentRecorder}, Audit: auditKind, MaxBody: maxQuestion,
 		Serve: func(ctx context.Context, call exchange.Call) (*exchange.Answer, error) {
@@ -40,6 +40,9 @@ func Route(enforcer *enforce.Enforcer, callers *caller.Authenticator) exchange.R
 			x, err := Ask(ctx, enforcer, call.Bases, q)
 			if err != nil {
 				return nil, err
+			}
+			if observing {
+				x.Notes = append(x.Notes, "The gateway is in observe mode, so it withholds nothing by Consents. This is what it would do.")
 			}
 			call.Access.Revision = x.Revision
 			for _, p := range x.Patients {
