@@ -34,7 +34,7 @@ type Search struct {
 	Number string
 }
 
-// Hit is a Patient that a Search found.
+// Hit is a Patient, and where their Consents stand.
 type Hit struct {
 	Patient  gjson.Result
 	OptedOut bool
@@ -47,7 +47,7 @@ type Hit struct {
 func (s *Service) Find(ctx context.Context, q Search) (hits []Hit, more bool, err error) {
 	r := &reader{}
 	typed := func(name, text string) field { return field{r, name, gjson.Result{Type: gjson.String, Str: text}} }
-	names, born, number := nameParts(typed("The name", q.Name).text()), typed("The date of birth", q.BirthDate).date(), typed("The number", q.Number).text()
+	names, born, number := NameParts(typed("The name", q.Name).text()), typed("The date of birth", q.BirthDate).date(), typed("The number", q.Number).text()
 	if r.err != nil {
 		return nil, false, r.err
 	}
@@ -106,7 +106,11 @@ func (s *Service) Find(ctx context.Context, q Search) (hits []Hit, more bool, er
 	if err != nil {
 		return nil, false, err
 	}
-	hits, err = s.hits(ctx, patients[:min(len(patients), maxFound)])
+	slices.SortStableFunc(patients, func(a, b gjson.Result) int {
+		order := func(path string) int { return strings.Compare(a.Get(path).Str, b.Get(path).Str) }
+		return cmp.Or(order("name.0.family"), order("name.0.given.0"), order("birthDate"))
+	})
+	hits, err = s.Standing(ctx, patients[:min(len(patients), maxFound)])
 	return hits, more, err
 }
 
@@ -137,7 +141,8 @@ func (s *Service) holders(ctx context.Context, number string) ([]gjson.Result, e
 	return append(patients, covered...), err
 }
 
-func (s *Service) hits(ctx context.Context, patients []gjson.Result) (hits []Hit, err error) {
+// Standing says of each Patient what the index holds, at the cost of one look-up.
+func (s *Service) Standing(ctx context.Context, patients []gjson.Result) (hits []Hit, err error) {
 	var keys []string
 	for _, patient := range patients {
 		keys = append(keys, fhir.Key(patient))
@@ -153,30 +158,35 @@ func (s *Service) hits(ctx context.Context, patients []gjson.Result) (hits []Hit
 		}
 		hits = append(hits, hit)
 	}
-	slices.SortStableFunc(hits, func(a, b Hit) int {
-		order := func(path string) int { return strings.Compare(a.Patient.Get(path).Str, b.Patient.Get(path).Str) }
-		return cmp.Or(order("name.0.family"), order("name.0.given.0"), order("birthDate"))
-	})
 	return hits, err
 }
 
-func nameParts(text string) []string {
-	parts := strings.FieldsFunc(text, func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",.-", r) })
+// NameParts are the words of a name.
+func NameParts(text string) []string {
+	parts := strings.FieldsFunc(strings.ReplaceAll(text, "’", "'"), func(r rune) bool { return unicode.IsSpace(r) || strings.ContainsRune(",.-", r) })
 	return parts[:min(len(parts), match.MaxItems)]
 }
 
-// isNamed reports whether each of the starts begins a word of the Patient's
+// BeginWords reports whether each of the starts begins a word of one of the
 // names, whatever the case and the accents.
-func isNamed(patient gjson.Result, starts []string) bool {
+func BeginWords(starts []string, names ...string) bool {
 	var words []string
-	for _, path := range []string{"name.family", "name.given", "name.text", "name.prefix", "name.suffix"} {
-		fhir.Walk(patient, path, func(name gjson.Result) { words = append(words, nameParts(name.Str)...) })
+	for _, name := range names {
+		words = append(words, NameParts(name)...)
 	}
-	loose, apostrophe := search.New(language.Und, search.Loose), strings.NewReplacer("’", "'")
+	loose := search.New(language.Und, search.Loose)
 	return !slices.ContainsFunc(starts, func(start string) bool {
 		return !slices.ContainsFunc(words, func(word string) bool {
-			at, _ := loose.IndexString(apostrophe.Replace(word), apostrophe.Replace(start), search.Anchor)
+			at, _ := loose.IndexString(word, start, search.Anchor)
 			return at == 0
 		})
 	})
+}
+
+func isNamed(patient gjson.Result, starts []string) bool {
+	var names []string
+	for _, path := range []string{"name.family", "name.given", "name.text", "name.prefix", "name.suffix"} {
+		fhir.Walk(patient, path, func(name gjson.Result) { names = append(names, name.Str) })
+	}
+	return BeginWords(starts, names...)
 }

@@ -1,5 +1,5 @@
 // Package issuer is a token issuer for the demo and the tests. It signs
-// whatever it is asked to, so it has no token endpoint.
+// whatever it is asked to, and checks nobody's password.
 package issuer
 
 import (
@@ -26,8 +26,9 @@ const (
 // Issuer signs JWTs and serves OIDC discovery and its keys. It is safe for
 // concurrent use.
 type Issuer struct {
-	url string
-	key atomic.Pointer[jose.JSONWebKey]
+	url    string
+	key    atomic.Pointer[jose.JSONWebKey]
+	signIn atomic.Pointer[signIn]
 }
 
 // New returns an issuer with a fresh key. url is where the caller serves it,
@@ -65,17 +66,26 @@ func (i *Issuer) Token(claims map[string]any) string {
 	return must(must(signer.Sign(must(json.Marshal(all)))).CompactSerialize())
 }
 
-// ServeHTTP serves the discovery document and the keys that it points to.
+// ServeHTTP serves the discovery document and what it points to.
 func (i *Issuer) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	w.Header().Set("Content-Type", "application/json")
+	base, login := strings.TrimSuffix(i.url, "/"), i.signIn.Load()
 	switch {
 	case strings.HasSuffix(r.URL.Path, discoveryPath):
-		_ = json.NewEncoder(w).Encode(map[string]any{
+		document := map[string]any{
 			"issuer":                                i.url,
-			"jwks_uri":                              strings.TrimSuffix(i.url, "/") + jwksPath,
+			"jwks_uri":                              base + jwksPath,
 			"subject_types_supported":               []string{"public"},
 			"id_token_signing_alg_values_supported": []jose.SignatureAlgorithm{jose.ES256},
-		})
+		}
+		if login != nil {
+			document["authorization_endpoint"], document["token_endpoint"] = base+authorizePath, base+tokenPath
+		}
+		_ = json.NewEncoder(w).Encode(document)
+	case login != nil && strings.HasSuffix(r.URL.Path, authorizePath):
+		login.authorize(w, r)
+	case login != nil && strings.HasSuffix(r.URL.Path, tokenPath):
+		login.token(w, r, i)
 	case strings.HasSuffix(r.URL.Path, jwksPath):
 		_, _ = w.Write(i.JWKS())
 	default:
