@@ -1,7 +1,11 @@
 package tests
 
 import (
+	"bytes"
 	"encoding/json"
+	"io"
+	"net/http"
+	"net/http/cookiejar"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -12,6 +16,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/consentgate/consentgate/internal/gateway/gatewaytest"
 	"github.com/consentgate/consentgate/internal/testrig"
 	"github.com/consentgate/consentgate/tests/launch"
 )
@@ -91,22 +96,22 @@ func TestTheDemoNamesAFileThatItCannotLoad(t *testing.T) {
 	}
 }
 
-func TestTheDemosCurlLinesWorkAndCtrlCStopsIt(t *testing.T) {
+func TestTheDemosCommandsWorkAndCtrlCStopsIt(t *testing.T) {
 	for _, program := range []string{"curl", "sh"} {
 		if _, err := exec.LookPath(program); err != nil {
 			testrig.Missing(t, program, "install curl and a POSIX shell")
 		}
 	}
 	p := startDemo(t)
-	if err := p.Await(func() bool { return strings.Contains(p.Output(), "Ctrl-C") }); err != nil {
-		t.Fatal(err)
-	}
+	awaitOutput(t, p, "Ctrl-C")
 	_, script, _ := strings.Cut(p.Output(), "another terminal:")
-	script, _, _ = strings.Cut(script, "Serving until")
+	script, _, _ = strings.Cut(script, "Or open")
+	script, explain, _ := strings.Cut(script, "explained")
 	read := regexp.MustCompile(`curl .*/Patient/.*`).FindString(script)
-	cmd := exec.CommandContext(t.Context(), "sh", "-ec", script+read)
+	cmd := exec.CommandContext(t.Context(), "sh", "-ec", script+"\n"+read+explain)
 	cmd.Env = append(os.Environ(), "no_proxy=127.0.0.1")
-	answers := json.NewDecoder(strings.NewReader(string(must(cmd.Output())(t))))
+	output := must(cmd.Output())(t)
+	answers := json.NewDecoder(bytes.NewReader(output))
 
 	for i, want := range [][2]string{
 		{"resourceType", "Patient"}, {"entry.0.resource.status", "active"}, {"resourceType", "OperationOutcome"}, {"total", "0"},
@@ -117,6 +122,52 @@ func TestTheDemosCurlLinesWorkAndCtrlCStopsIt(t *testing.T) {
 			t.Errorf("answer %d: want %s to be %s (%v): %s", i+1, want[0], want[1], err, answer)
 		}
 	}
+	if explanation := string(output[answers.InputOffset():]); !strings.Contains(explanation, "none of the data") || !strings.Contains(explanation, "Consent/") {
+		t.Errorf("the refusal is not explained: %s", explanation)
+	}
+	if code := p.Stop(); code != 0 {
+		t.Errorf("exit code %d after Ctrl-C", code)
+	}
+}
+
+func awaitOutput(t *testing.T, p *launch.Process, text string) {
+	t.Helper()
+	if err := p.Await(func() bool { return strings.Contains(p.Output(), text) }); err != nil {
+		t.Fatalf("waiting for %q: %v", text, err)
+	}
+}
+
+// printed fetches the first URL that the demo printed with a path, as a browser would.
+func printed(t *testing.T, p *launch.Process, path string) (origin, body string) {
+	t.Helper()
+	url := regexp.MustCompile(`http://[\d.:]+` + path).FindString(p.Output())
+	res, err := (&http.Client{Jar: must(cookiejar.New(nil))(t)}).Get(url)
+	if err != nil {
+		t.Fatal(err)
+	}
+	defer res.Body.Close()
+	return strings.TrimSuffix(url, path), string(must(io.ReadAll(res.Body))(t))
+}
+
+func TestTheDemosLinkOpensTheConsoleAndAnEditedRuleTakesEffect(t *testing.T) {
+	rules := t.TempDir()
+	p := startDemo(t, "--policy-dir", rules)
+	awaitOutput(t, p, "Ctrl-C")
+	origin, page := printed(t, p, "/console")
+	for _, want := range []string{"Demo Officer", "The gateway is healthy", "1 match to review", "1 Consent not understood"} {
+		if !strings.Contains(page, want) {
+			t.Errorf("the console lacks %q:\n%s", want, page)
+		}
+	}
+
+	_, token := printed(t, p, "/token")
+	client := &gatewaytest.Client{T: t, Origin: origin, Token: token}
+	client.Get("Patient/patient-4").Want(http.StatusOK)
+	writeFile(t, rules, "site.rego", "package consentgate.site\n\ndeny contains \"closed\" if input.caller.subject == \"demo\"\n")
+	gatewaytest.Eventually(t, "the rule refuses", func() bool { return client.Get("Patient/patient-4").Status == http.StatusForbidden })
+	awaitOutput(t, p, "loaded the policies")
+	writeFile(t, rules, "site.rego", "package consentgate.site\n\ndeny contains\n")
+	awaitOutput(t, p, "site.rego:")
 	if code := p.Stop(); code != 0 {
 		t.Errorf("exit code %d after Ctrl-C", code)
 	}

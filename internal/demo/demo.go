@@ -21,6 +21,10 @@ import (
 type Options struct {
 	// Load are files or folders of Bundles or NDJSON to add to the generated patients.
 	Load []string
+	// PolicyDir is the folder of site policies that Start gives the gateway, if there is one.
+	PolicyDir string
+	// Program is the command that runs this binary.
+	Program string
 	// Serve is how long to keep serving after the story.
 	Serve time.Duration
 	Out   io.Writer
@@ -36,17 +40,21 @@ type Gateway struct {
 	Audience string
 }
 
-const generatedPatients = 4
+// storyPatients are the first of the generated ones, and have no Consents.
+const storyPatients = 4
 
 type demo struct {
 	out             io.Writer
 	server, gateway client
 	issuer          string
+	// refused is the patient whom the story opts out.
+	refused string
 }
 
 // Run tells the story, then serves until the time is up or ctx ends.
 func Run(ctx context.Context, o Options) error {
-	data, err := load(o.Load)
+	generated := synthetic.Patients(1, generatedPatients)
+	data, err := load(withConsents(generated), o.Load)
 	if err != nil {
 		return err
 	}
@@ -69,6 +77,9 @@ func Run(ctx context.Context, o Options) error {
 		"sub": "demo", "aud": g.Audience, "exp": time.Now().Add(o.Serve + time.Hour).Unix(),
 		"roles": []string{caller.Reader, caller.Writer, caller.OptOutPartner, caller.ConsentRecorder},
 	})
+	signer.SignInAs(d.gateway.origin+"/console/callback", map[string]any{
+		"sub": "demo-officer", "name": "Demo Officer", "aud": g.Audience, "roles": []string{caller.ConsentRecorder},
+	})
 	login := http.NewServeMux()
 	login.Handle("/", signer)
 	login.HandleFunc("GET /token", func(w http.ResponseWriter, _ *http.Request) { fmt.Fprint(w, d.gateway.token) })
@@ -86,7 +97,7 @@ func Run(ctx context.Context, o Options) error {
 		err = d.tell(ctx, len(o.Load) > 0)
 	}
 	if err == nil && o.Serve > 0 {
-		d.invite(o.Serve)
+		d.invite(o, generated)
 		select {
 		case <-ctx.Done():
 		case <-time.After(o.Serve):
@@ -98,9 +109,9 @@ func Run(ctx context.Context, o Options) error {
 	return err
 }
 
-func load(paths []string) (*sample.Server, error) {
+func load(generated [][]byte, paths []string) (*sample.Server, error) {
 	server := sample.New(sample.Options{})
-	for _, resource := range synthetic.Patients(1, generatedPatients) {
+	for _, resource := range generated {
 		if err := server.Put(resource); err != nil {
 			return nil, err
 		}

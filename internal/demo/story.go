@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 	"time"
@@ -35,6 +36,7 @@ func (d *demo) tell(ctx context.Context, loaded bool) error {
 	}
 	search := "/fhir/Patient?_id=" + strings.Join(ids, ",") + "&_revinclude=Encounter:patient"
 	leaver := cast[0]
+	d.refused = fhir.Key(leaver)
 
 	d.say("A FHIR server with sample patients runs at %s/fhir", d.server.origin)
 	d.say("The consent gateway stands in front of it at %s/fhir", d.gateway.origin)
@@ -101,7 +103,8 @@ func (d *demo) cast(ctx context.Context) (cast []gjson.Result, err error) {
 }
 
 func generated(patient gjson.Result) bool {
-	return patient.Get(`identifier.#(system=="https://larkfield.example/mrn")`).Exists()
+	system := patient.Get("identifier.0.system").Str
+	return system == firstSystem || system == secondSystem
 }
 
 // identity is the body of an opt-out: the EID if there is one, and else demographics.
@@ -145,8 +148,8 @@ func printable(text string) string {
 
 func (d *demo) say(format string, args ...any) { fmt.Fprintf(d.out, format+"\n", args...) }
 
-// invite prints commands to try, on the last generated patient, whom the story leaves alone.
-func (d *demo) invite(lifetime time.Duration) {
+// invite prints commands to try, on a patient whom the story leaves alone.
+func (d *demo) invite(o Options, generated [][]byte) {
 	d.say(`
 Try it yourself, in another terminal:
 
@@ -169,6 +172,25 @@ Try it yourself, in another terminal:
   # Opt back in
   curl -H "$AUTH" -X DELETE $GATEWAY/optout/%[4]d
 
-Serving until %[6]s, or until Ctrl-C. Nothing is saved.`,
-		d.gateway.origin, d.issuer, generatedPatients, 100000+generatedPatients, optout.DefaultEIDSystem, time.Now().Add(lifetime).Format("15:04"))
+  # Have the refusal of step 4 explained
+  CONSENTGATE_TOKEN=$(curl -s %[2]s/token) \
+    %[6]s explain --gateway $GATEWAY --patient %[7]s --purpose TREAT`,
+		d.gateway.origin, d.issuer, storyPatients, 100000+storyPatients, optout.DefaultEIDSystem, shellWord(o.Program), shellWord(d.refused))
+	d.say("\nOr open the privacy officer's console, and look these people up:\n\n  %s/console\n%s\n", d.gateway.origin, whoToLookUp(generated))
+	if o.PolicyDir != "" {
+		d.say("The rules in %s apply. Save a change there, and it takes effect here.", o.PolicyDir)
+	} else {
+		d.say("To try a rule of your own: %[1]s policy init rules, then %[1]s demo --policy-dir rules", shellWord(o.Program))
+	}
+	d.say("Serving until %s, or until Ctrl-C. Nothing is saved.", time.Now().Add(o.Serve).Format("15:04"))
+}
+
+var plainWord = regexp.MustCompile(`^[\w./-]+$`)
+
+// shellWord quotes text for a POSIX shell, if it needs that.
+func shellWord(text string) string {
+	if plainWord.MatchString(text) {
+		return text
+	}
+	return "'" + strings.ReplaceAll(printable(text), "'", `'\''`) + "'"
 }
