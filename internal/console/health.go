@@ -65,7 +65,9 @@ func (c *Console) showHealth(ctx context.Context, v *visit) (*exchange.Answer, e
 	page := healthPage{
 		health: c.health(ctx), Checked: time.Now().In(c.Zone).Format("15:04:05 MST"), Revision: c.Policy.Revision(), Backlog: int(c.Backlog()),
 	}
-	page.Age = page.Index.Age.Round(100 * time.Millisecond).String()
+	if page.Age = "A moment"; page.Index.Age >= time.Second {
+		page.Age = count(int(page.Index.Age.Seconds()), "second", "seconds")
+	}
 	var err error
 	if page.Consents, err = c.unclear(ctx, v, page.unclearIDs); err != nil {
 		page.Unread = fhir.AsRefusal(err).Message

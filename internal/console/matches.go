@@ -145,7 +145,9 @@ func rows(sides [2]record) (all []row) {
 		for i, side := range sides {
 			r.Values[i] = slices.DeleteFunc(slices.Clone(of(side)), func(text string) bool { return text == "" })
 		}
-		if r.Differs = !slices.EqualFunc(r.Values[0], r.Values[1], strings.EqualFold); r.Differs || len(r.Values[0]) > 0 {
+		// What only one record gives is no difference.
+		r.Differs = len(r.Values[0]) > 0 && len(r.Values[1]) > 0 && !slices.EqualFunc(r.Values[0], r.Values[1], strings.EqualFold)
+		if len(r.Values[0])+len(r.Values[1]) > 0 {
 			all = append(all, r)
 		}
 	}
@@ -160,6 +162,12 @@ func rows(sides [2]record) (all []row) {
 		}
 		return texts
 	})
+	// Nor are the numbers of two clinics.
+	if last := len(all) - 1; len(sides[0].Numbers) > 0 {
+		all[last].Differs = slices.ContainsFunc(sides[0].Numbers, func(a number) bool {
+			return !slices.Contains(sides[1].Numbers, a) && slices.ContainsFunc(sides[1].Numbers, func(b number) bool { return a.System == b.System })
+		})
+	}
 	return all
 }
 
@@ -182,7 +190,7 @@ func (c *Console) decide(ctx context.Context, v *visit) (*exchange.Answer, error
 	if err != nil {
 		return nil, err
 	}
-	done := "The two records are now one person. Their Consents hold for both."
+	done := "The two records are now one person. The Consents on each hold for both."
 	if status == indexer.Rejected && onePerson {
 		done = "Your decision is saved, but the records are still one person: a link between them, a shared EID or another match joins them. Have that corrected, then choose “Different people” again."
 	} else if status == indexer.Rejected {

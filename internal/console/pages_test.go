@@ -119,7 +119,7 @@ func TestSomeoneWhoIsNotOnFileCanBeOptedOut(t *testing.T) {
 
 func TestACallerIsChosenByNameOrByReference(t *testing.T) {
 	s := start(t, options{})
-	s.recorder.Put(patient("ada", "Ada", "Quill", "1980-03-04"), consent("c", "ada", denyTo("Organization/care")),
+	s.recorder.Put(patient("ada", "Ada", "Quill", "1980-03-04"), `{"dateTime":"2025-03-18",`+consent("c", "ada", denyTo("Organization/care"))[1:],
 		`{"resourceType":"Practitioner","id":"dr","name":[{"family":"Tide","given":["Noor"],"prefix":["Dr."]}]}`,
 		`{"resourceType":"Organization","id":"care","name":"Tidewater Care"}`)
 	o := s.officer()
@@ -127,10 +127,22 @@ func TestACallerIsChosenByNameOrByReference(t *testing.T) {
 		return o.post("ask", "patient", "Patient/ada", "who", who, "purpose", "TREAT")
 	}
 	ask("Dr. Noor Tide").shows(200, "The data would be released", "Practitioner/dr")
-	ask("Organization/care").shows(200, "Nothing would be released")
+	ask("Organization/care").shows(200, "Nothing would be released", "The restriction of 18 Mar 2025 withholds all data from Tidewater Care")
 	ask("Organization/none").shows(200, "No practitioner or organization").lacks("be released")
 	ask("Nobody").shows(200, "No practitioner or organization").lacks("be released")
 	ask("tide").shows(200, "Which one do you mean?").get(o.find(`href="([^"]+)"><bdi>Tidewater`)).shows(200, "Nothing would be released")
+}
+
+func TestAMatchMarksWhatDisagreesAndNotWhatIsMissing(t *testing.T) {
+	s := start(t, options{})
+	number := func(system, value string) string {
+		return `"identifier":[{"system":"https://` + system + `","value":"` + value + `"}]`
+	}
+	s.recorder.Put(patient("ada", "Ada", "Quill", "1980-03-04", alder, number("a.example", "A17")), consent("out", "ada", `"type":"deny"`),
+		patient("other", "Ada", "Quill", "1980-03-04", number("b.example", "B52")))
+	o := s.officer().get("/console/matches").shows(200, "Two records named Ada Quill", "Not given", "B52").lacks(">differs<")
+	s.recorder.Put(patient("other", "Ada", "Quill", "1980-03-04", number("a.example", "B52")))
+	o.get("/console/matches").shows(200, "Numbers differs")
 }
 
 func TestObserveModeIsAnnouncedOnEveryPage(t *testing.T) {

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"net/http"
+	"regexp"
 	"slices"
 	"strings"
 
@@ -32,6 +33,8 @@ type personPage struct {
 type consent struct {
 	Key, Title, State, Tone string
 	Sentences, Facts        []string
+	// called is how a sentence names it.
+	called string
 }
 
 func (c *Console) showPerson(ctx context.Context, v *visit) (*exchange.Answer, error) {
@@ -72,6 +75,9 @@ func (c *Console) showPerson(ctx context.Context, v *visit) (*exchange.Answer, e
 	if page.Asking, err = c.answer(ctx, v, name); err != nil {
 		return nil, err
 	}
+	if answer := page.Asking.Answer; answer != nil {
+		reword(answer.Because, page.InForce)
+	}
 	return c.show(v, http.StatusOK, "person", "A person", "people", page)
 }
 
@@ -88,20 +94,42 @@ func (c *Console) consent(filed optout.Filed, name func(string) string) consent 
 		shown.Title = "Permission"
 	}
 	switch status := stored.Get("status").Str; {
-	case !filed.InForce && status == "inactive":
+	case status == "inactive" && shown.Title == "Opt-out":
 		shown.State, shown.Tone = "Lifted", ""
 	case !filed.InForce:
 		shown.State, shown.Tone = "Not in force", ""
 	case problem != nil:
 		shown.State, shown.Tone = "Not understood", "warn"
 	}
-	if recorded := joined(" by ", c.day(stored.Get("dateTime").Str), strings.Join(filed.Sender, ", ")); stored.Get("dateTime").Str != "" {
-		shown.Facts = append(shown.Facts, "Recorded "+recorded)
+	if day := c.day(stored.Get("dateTime").Str); day != "" {
+		shown.Facts = append(shown.Facts, "Recorded "+joined(" by ", day, strings.Join(filed.Sender, ", ")))
+		shown.called = "The " + strings.Replace(strings.ToLower(shown.Title), "consent", "Consent", 1) + " of " + day
 	}
 	if !filed.Named {
 		shown.Facts = append(shown.Facts, "Given on another of their records")
 	}
 	return shown
+}
+
+// cited is how an explanation begins a sentence about a Consent, or one of its provisions.
+var cited = regexp.MustCompile(`^(Consent/[^\s,]+)(, in provision\S*,)?`)
+
+// reword has sentences name Consents as the page does, wherever that tells them apart.
+func reword(sentences []string, consents []consent) {
+	called, uses := map[string]string{}, map[string]int{}
+	for _, one := range consents {
+		called[one.Key] = one.called
+		uses[one.called]++
+	}
+	for i, sentence := range sentences {
+		if start := cited.FindStringSubmatch(sentence); start != nil {
+			name := called[start[1]]
+			if name == "" || uses[name] > 1 {
+				name = start[1]
+			}
+			sentences[i] = name + sentence[len(start[0]):]
+		}
+	}
 }
 
 // namer gives the names of the people and organizations that provide care. It

@@ -178,7 +178,7 @@ Try it yourself, in another terminal:
 		d.gateway.origin, d.issuer, storyPatients, 100000+storyPatients, optout.DefaultEIDSystem, shellWord(o.Program), shellWord(d.refused))
 	d.say("\nOr open the privacy officer's console, and look these people up:\n\n  %s/console\n%s\n", d.gateway.origin, whoToLookUp(generated))
 	if o.PolicyDir != "" {
-		d.say("The rules in %s apply. Save a change there, and it takes effect here.", o.PolicyDir)
+		d.say("The policies in the folder %s apply. Save a change there, and it takes effect here.", o.PolicyDir)
 	} else {
 		d.say("To try a rule of your own: %[1]s policy init rules, then %[1]s demo --policy-dir rules", shellWord(o.Program))
 	}
