@@ -107,7 +107,7 @@ func (c *Console) admit(ctx context.Context, call exchange.Call, token string) (
 	if !call.Caller.Has(caller.ConsentRecorder) {
 		return fhir.Forbidden("role-missing", "The console needs the role ConsentRecorder or Administrator, and %s has neither. Ask whoever manages sign-in for one.", nameOf(call.Caller))
 	}
-	if call.Caller.Grant != nil {
+	if call.Caller.ForOnePatient() {
 		return fhir.Forbidden("token-limit", "A token for one patient works on the FHIR API alone.")
 	}
 	return nil

@@ -39,6 +39,8 @@ func TestOnlyRecordersAndAdministratorsGetIn(t *testing.T) {
 			t.Errorf("%s has the cookies %s", role, o.cookies())
 		}
 	}
+	s.signsIn(map[string]any{"scope": "patient/*.rs", "patient": "ada"})
+	s.officer().shows(403, "token-limit")
 	s.signsIn(map[string]any{"aud": "https://graph.example"})
 	s.officer().shows(401, "scope or param setting may be wrong", "audience")
 	s.stranger().get("/console/health", "Authorization", "Bearer "+s.recorder.Token).shows(http.StatusSeeOther)
