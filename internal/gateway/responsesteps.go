@@ -93,6 +93,7 @@ func ownHeaders(e *exchange.Exchange, own *processor.Response) http.Header {
 
 // screen filters a step's own answer by what it holds.
 func (g *Gateway) screen(ctx context.Context, e *exchange.Exchange, r *interaction.Request, own *processor.Response) (*exchange.Answer, error) {
+	e.Judge.Serve(r)
 	if own.Status < http.StatusOK || own.Status > 599 {
 		return nil, stepFailed(own, fmt.Errorf("%d is not the status of an answer", own.Status))
 	}

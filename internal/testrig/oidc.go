@@ -69,19 +69,18 @@ func StartOIDC(t testing.TB, options OIDCOptions) *OIDC {
 }
 
 // Rotate has a new key sign. The earlier ones are still published.
-func (o *OIDC) Rotate() { o.post(http.DefaultClient, o.Issuer+"/test/rotate", nil) }
+func (o *OIDC) Rotate() { o.control("rotate") }
 
 // Retire stops publishing all keys but the newest.
-func (o *OIDC) Retire() { o.post(http.DefaultClient, o.Issuer+"/test/retire", nil) }
+func (o *OIDC) Retire() { o.control("retire") }
 
-func (o *OIDC) post(client *http.Client, address string, form url.Values) *http.Response {
+func (o *OIDC) control(action string) {
 	o.t.Helper()
-	res, err := client.PostForm(address, form)
+	res, err := http.PostForm(o.Issuer+"/test/"+action, nil)
 	if err != nil {
 		o.t.Fatal(err)
 	}
 	_ = res.Body.Close()
-	return res
 }
 
 // Authorize is a user's browser, from an authorization request to the address
@@ -100,7 +99,10 @@ func (o *OIDC) Authorize(request, user string) *url.URL {
 		o.t.Fatal(err)
 	}
 	if _ = res.Body.Close(); res.StatusCode == http.StatusOK {
-		res = o.post(browser, res.Request.URL.String(), url.Values{"login": {user}})
+		if res, err = browser.PostForm(res.Request.URL.String(), url.Values{"login": {user}}); err != nil {
+			o.t.Fatal(err)
+		}
+		_ = res.Body.Close()
 	}
 	back, err := res.Location()
 	if err != nil {
