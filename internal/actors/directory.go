@@ -7,11 +7,12 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"github.com/tidwall/gjson"
 
+	"github.com/consentgate/consentgate/internal/cache"
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/upstream"
@@ -29,11 +30,12 @@ type Directory struct {
 	maxStaleness time.Duration
 	now          func() time.Time
 
-	completed *otter.Cache[*caller.Caller, *completion]
-	actors    *memo[[]string]       // by a caller's first actors and user; a new token reuses them
-	resources *memo[[]gjson.Result] // by actor; colleagues share their Organizations
-	ties      *otter.Cache[tiesKey, dated[[]Ties]]
-	tables    map[*membership]*table
+	completing sync.Mutex
+	completed  cache.Cache[*caller.Caller, *completion]
+	actors     *memo[[]string]       // by a caller's first actors and user; a new token reuses them
+	resources  *memo[[]gjson.Result] // by actor; colleagues share their Organizations
+	ties       cache.Cache[tiesKey, dated[[]Ties]]
+	tables     map[*membership]*table
 }
 
 type completion struct {
@@ -46,26 +48,20 @@ type completion struct {
 func New(server *upstream.Server, maxStaleness time.Duration) *Directory {
 	d := &Directory{
 		server: server, maxStaleness: max(maxStaleness, 0), now: time.Now,
-		completed: otter.Must(&otter.Options[*caller.Caller, *completion]{
-			MaximumWeight: cacheBytes,
-			Weigher:       func(_ *caller.Caller, c *completion) uint32 { return uint32(2048 + textSize(c.caller.Actors)) },
-		}),
-		actors: newMemo(textSize),
+		completed: cache.New(cacheBytes, func(_ *caller.Caller, c *completion) int { return 2048 + textSize(c.caller.Actors) }),
+		actors:    newMemo(textSize),
 		resources: newMemo(func(resources []gjson.Result) (size int) {
 			for _, r := range resources {
 				size += len(r.Raw)
 			}
 			return size
 		}),
-		ties: otter.Must(&otter.Options[tiesKey, dated[[]Ties]]{
-			MaximumWeight: cacheBytes,
-			Weigher: func(key tiesKey, d dated[[]Ties]) uint32 {
-				size := 128 + len(key.patient)
-				for _, t := range d.value {
-					size += 128 + textSize(t.GeneralPractitioners) + 64*len(t.Encounters)
-				}
-				return uint32(size)
-			},
+		ties: cache.New(cacheBytes, func(key tiesKey, d dated[[]Ties]) int {
+			size := 128 + len(key.patient)
+			for _, t := range d.value {
+				size += 128 + textSize(t.GeneralPractitioners) + 64*len(t.Encounters)
+			}
+			return size
 		}),
 		tables: map[*membership]*table{},
 	}
@@ -90,7 +86,7 @@ func (d *Directory) Complete(ctx context.Context, c *caller.Caller, bases fhir.B
 		return c, nil
 	}
 	since := d.now().Add(-d.maxStaleness)
-	if known, ok := d.completed.GetIfPresent(c); ok && !known.asOf.Before(since) && slices.Equal(known.bases, bases) {
+	if known, ok := d.completed.Get(c); ok && !known.asOf.Before(since) && slices.Equal(known.bases, bases) {
 		return known.caller, nil
 	}
 	own := slices.Clone(bases)
@@ -100,16 +96,16 @@ func (d *Directory) Complete(ctx context.Context, c *caller.Caller, bases fhir.B
 	if err != nil {
 		return nil, err
 	}
-	latest, _ := d.completed.Compute(c, func(old *completion, exists bool) (*completion, otter.ComputeOp) {
-		next := &completion{bases: own, asOf: found.asOf}
-		if exists && slices.Equal(old.caller.Actors, found.value) {
-			next.caller = old.caller
-		} else {
-			next.caller = c.WithActors(found.value)
-		}
-		return next, otter.WriteOp
-	})
-	return latest.caller, nil
+	d.completing.Lock()
+	defer d.completing.Unlock()
+	next := &completion{bases: own, asOf: found.asOf}
+	if old, exists := d.completed.Get(c); exists && slices.Equal(old.caller.Actors, found.value) {
+		next.caller = old.caller
+	} else {
+		next.caller = c.WithActors(found.value)
+	}
+	d.completed.Set(c, next)
+	return next.caller, nil
 }
 
 // lookUp serves every request that waits for it, so it has the context of none.

@@ -5,8 +5,9 @@ import (
 	"fmt"
 	"time"
 
-	"github.com/maypok86/otter/v2"
 	"golang.org/x/sync/singleflight"
+
+	"github.com/consentgate/consentgate/internal/cache"
 )
 
 // dated is a value that shows every change made before asOf.
@@ -17,21 +18,18 @@ type dated[V any] struct {
 
 // memo is a bounded cache whose readers each say how fresh a value must be.
 type memo[V any] struct {
-	cache   *otter.Cache[string, dated[V]]
+	cache   cache.Cache[string, dated[V]]
 	flights singleflight.Group
 }
 
 func newMemo[V any](size func(V) int) *memo[V] {
-	return &memo[V]{cache: otter.Must(&otter.Options[string, dated[V]]{
-		MaximumWeight: cacheBytes,
-		Weigher:       func(key string, d dated[V]) uint32 { return uint32(128 + len(key) + size(d.value)) },
-	})}
+	return &memo[V]{cache: cache.New(cacheBytes, func(key string, d dated[V]) int { return 128 + len(key) + size(d.value) })}
 }
 
 // get returns a value as of since or later. One load runs for a key at a time,
 // and goes on when its readers leave. Failures are not remembered.
 func (m *memo[V]) get(ctx context.Context, key string, since time.Time, load func() (dated[V], error)) (dated[V], error) {
-	known, ok := m.cache.GetIfPresent(key)
+	known, ok := m.cache.Get(key)
 	// A load that was already under way may have begun too early.
 	for !ok || known.asOf.Before(since) {
 		flight := m.flights.DoChan(key, func() (any, error) {

@@ -51,7 +51,7 @@ func (d *Directory) Ties(ctx context.Context, c *caller.Caller, bases fhir.Bases
 	found := make(map[string][]Ties, len(keys))
 	var unknown []string
 	for _, key := range keys {
-		if known, ok := d.ties.GetIfPresent(tiesKey{actors, key}); ok && !known.asOf.Before(now.Add(-d.maxStaleness)) {
+		if known, ok := d.ties.Get(tiesKey{actors, key}); ok && !known.asOf.Before(now.Add(-d.maxStaleness)) {
 			found[key] = known.value
 		} else {
 			unknown = append(unknown, key)

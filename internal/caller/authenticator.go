@@ -12,8 +12,8 @@ import (
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
-	"github.com/maypok86/otter/v2"
 
+	"github.com/consentgate/consentgate/internal/cache"
 	"github.com/consentgate/consentgate/internal/fhir"
 )
 
@@ -43,7 +43,7 @@ type Authenticator struct {
 	opaque     *trusted // the issuer to ask about a token that is not a JWT
 	log        *slog.Logger
 	anonymous  *Caller
-	remembered *otter.Cache[string, *verified]
+	remembered cache.Cache[string, *verified]
 	now        func() time.Time
 }
 
@@ -100,10 +100,7 @@ func NewAuthenticator(o Options) (*Authenticator, error) {
 			return nil, err
 		}
 	}
-	a.remembered = otter.Must(&otter.Options[string, *verified]{
-		MaximumWeight: rememberedBytes,
-		Weigher:       func(token string, v *verified) uint32 { return uint32(len(token) + v.size) },
-	})
+	a.remembered = cache.New(rememberedBytes, func(token string, v *verified) int { return len(token) + v.size })
 	return a, nil
 }
 
@@ -144,7 +141,7 @@ func (a *Authenticator) Bearer(ctx context.Context, token string) (*Caller, erro
 		return nil, unauthorized("token-malformed", "The token is larger than %d bytes.", maxTokenSize)
 	}
 	now := a.now()
-	if known, ok := a.remembered.GetIfPresent(token); ok {
+	if known, ok := a.remembered.Get(token); ok {
 		if now.Before(known.expires) {
 			if known.source == nil {
 				return known.caller, nil
@@ -157,14 +154,14 @@ func (a *Authenticator) Bearer(ctx context.Context, token string) (*Caller, erro
 				return known.caller, nil
 			}
 		}
-		a.remembered.Invalidate(token)
+		a.remembered.Forget(token)
 	}
 	fresh, err := a.verify(ctx, token, now)
 	if err != nil {
 		return nil, err
 	}
 	if now.Before(fresh.expires) {
-		fresh, _ = a.remembered.SetIfAbsent(token, fresh)
+		fresh = a.remembered.Keep(token, fresh)
 	}
 	return fresh.caller, nil
 }

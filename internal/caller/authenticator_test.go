@@ -244,7 +244,7 @@ func BenchmarkAuthenticate(b *testing.B) {
 	})
 	b.Run("new", func(b *testing.B) {
 		for b.Loop() {
-			a.remembered.InvalidateAll()
+			a.remembered.Clear()
 			must(a.Authenticate(r))
 		}
 	})

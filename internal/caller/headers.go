@@ -12,8 +12,9 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/maypok86/otter/v2"
 	"golang.org/x/net/http/httpguts"
+
+	"github.com/consentgate/consentgate/internal/cache"
 )
 
 // ProxyIssuer is the issuer of callers who are named in headers, unless Proxy gives another.
@@ -39,7 +40,7 @@ type proxy struct {
 	subject         string   // the header of sub
 	secretHeader    string
 	secret          [sha256.Size]byte
-	callers         *otter.Cache[string, *Caller] // by the headers' values
+	callers         cache.Cache[string, *Caller] // by the headers' values
 }
 
 func newProxy(o Proxy) (*proxy, error) {
@@ -51,10 +52,7 @@ func newProxy(o Proxy) (*proxy, error) {
 	p := &proxy{
 		trusted: issuer, claims: slices.Sorted(maps.Keys(o.Headers)), subject: http.CanonicalHeaderKey(o.Headers["sub"]),
 		secretHeader: http.CanonicalHeaderKey(o.SecretHeader), secret: sha256.Sum256([]byte(o.Secret)),
-		callers: otter.Must(&otter.Options[string, *Caller]{
-			MaximumWeight: rememberedBytes,
-			Weigher:       func(key string, _ *Caller) uint32 { return uint32(512 + len(key)) },
-		}),
+		callers: cache.New(rememberedBytes, func(key string, _ *Caller) int { return 512 + len(key) }),
 	}
 	if p.ranges, err = parseRanges(o.Addresses); err != nil {
 		return nil, err
@@ -123,7 +121,7 @@ func (p *proxy) authenticate(r *http.Request) (*Caller, error) {
 		}
 	}
 	key := strings.Join(values, "\n")
-	if known, ok := p.callers.GetIfPresent(key); ok {
+	if known, ok := p.callers.Get(key); ok {
 		return known, nil
 	}
 	c := claims{"iss": p.URL}
@@ -144,6 +142,6 @@ func (p *proxy) authenticate(r *http.Request) (*Caller, error) {
 	if err != nil {
 		return nil, err
 	}
-	who, _ = p.callers.SetIfAbsent(key, who)
+	who = p.callers.Keep(key, who)
 	return who, nil
 }

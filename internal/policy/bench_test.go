@@ -18,7 +18,7 @@ func BenchmarkDecide(b *testing.B) {
 				decide(b, e, asker, list, today)
 				for b.Loop() {
 					if !remembered {
-						e.current.Load().memory.cache.Invalidate(e.current.Load().memory.key(asker, list))
+						e.current.Load().memory.cache.Forget(e.current.Load().memory.key(asker, list))
 					}
 					if _, err := e.Decide(b.Context(), asker, list, today); err != nil {
 						b.Fatal(err)

@@ -7,9 +7,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/maypok86/otter/v2"
-
 	"github.com/consentgate/consentgate/consentstore"
+	"github.com/consentgate/consentgate/internal/cache"
 	"github.com/consentgate/consentgate/internal/caller"
 )
 
@@ -19,7 +18,7 @@ const memoryBytes = 32 << 20
 // memory remembers decisions. It belongs to one revision.
 type memory struct {
 	seed  maphash.Seed
-	cache *otter.Cache[memoryKey, *remembered]
+	cache cache.Cache[memoryKey, *remembered]
 }
 
 type memoryKey struct {
@@ -35,15 +34,12 @@ type remembered struct {
 }
 
 func newMemory() *memory {
-	return &memory{maphash.MakeSeed(), otter.Must(&otter.Options[memoryKey, *remembered]{
-		MaximumWeight: memoryBytes,
-		Weigher: func(_ memoryKey, r *remembered) uint32 {
-			size := 512
-			for _, c := range r.consents {
-				size += 128 + 3*len(c.Terms) // the terms, and the rules made from them
-			}
-			return uint32(min(size, memoryBytes))
-		},
+	return &memory{maphash.MakeSeed(), cache.New(memoryBytes, func(_ memoryKey, r *remembered) int {
+		size := 512
+		for _, c := range r.consents {
+			size += 128 + 3*len(c.Terms) // the terms, and the rules made from them
+		}
+		return size
 	})}
 }
 
@@ -62,7 +58,7 @@ func (k memoryKey) about(p Patient) memoryKey {
 }
 
 func (m *memory) recall(key memoryKey, consents []consentstore.Consent, now int64) *Decision {
-	if r, ok := m.cache.GetIfPresent(key); ok && r.from <= now && now < r.until && slices.Equal(r.consents, consents) {
+	if r, ok := m.cache.Get(key); ok && r.from <= now && now < r.until && slices.Equal(r.consents, consents) {
 		return r.decision
 	}
 	return nil
