@@ -45,7 +45,7 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 		return err
 	}
 	p.Enforcer = enforce.New(p.Index, p.Policy, h.ReleaseUnattributed)
-	for _, add := range []func(caddy.Context, *gateway.Parts, string) error{h.addAccess, h.addServices, h.addMetrics, h.addPolicyWatch, h.addExplain, h.addProcessors, h.addConsole} {
+	for _, add := range []func(caddy.Context, *gateway.Parts, string) error{h.addAccess, h.addServices, h.addWaivers, h.addMetrics, h.addPolicyWatch, h.addExplain, h.addProcessors, h.addConsole} {
 		if err := add(ctx, &p, public); err != nil {
 			return err
 		}

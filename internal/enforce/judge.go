@@ -16,7 +16,6 @@ import (
 	"github.com/consentgate/consentgate/internal/interaction"
 	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/scan"
-	"github.com/consentgate/consentgate/internal/smart"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
@@ -37,6 +36,9 @@ type Enforcer struct {
 	ReleaseUnattributed []string
 	// ParticipantFilter holds callers to the patients whom they have a part in.
 	ParticipantFilter bool
+	// Observe releases what would be withheld. FailOpen releases for treatment
+	// when the Consents cannot be found out.
+	Observe, FailOpen bool
 }
 
 // New returns an Enforcer for the Index's server.
@@ -50,7 +52,8 @@ func New(index *indexer.Index, engine *policy.Engine, releaseUnattributed []stri
 // Verdict is the decision on one resource.
 type Verdict struct {
 	Released bool
-	Reason   string // why not
+	Reason   string // why not, or what a Waiver overrode
+	Waiver   string // the setting through which alone it is released
 	// Patients are the keys of those whose data it is, as far as they were found.
 	Patients []string
 }
@@ -62,17 +65,20 @@ type Judge struct {
 	// Policy stays at one revision, whatever is reloaded meanwhile.
 	Policy *policy.Engine
 
-	caller    *caller.Caller
-	serving   *interaction.Request
-	first     *caller.Caller // as authenticated, without the actors that were looked up
-	complete  bool           // whether caller has all its actors
-	anyRole   bool
-	bases     fhir.Bases
-	consents  map[string][]consentstore.Consent // of every key looked up
-	decisions map[string]*policy.Decision
-	grant     *policy.Decision // of the caller's PCF token
-	fetched   map[string][]scan.Resource
-	followed  map[string][]*subject
+	caller     *caller.Caller
+	serving    *interaction.Request
+	first      *caller.Caller // as authenticated, without the actors that were looked up
+	complete   bool           // whether caller has all its actors
+	anyRole    bool
+	strict     bool
+	blind      bool // takes every patient to have no Consents
+	limitsOnly bool // applies the caller's own limits, and no decision
+	bases      fhir.Bases
+	consents   map[string][]consentstore.Consent // of every key looked up
+	decisions  map[string]*policy.Decision
+	grant      *policy.Decision // of the caller's PCF token
+	fetched    map[string][]scan.Resource
+	followed   map[string][]*subject
 
 	exempt       *bool           // from the participant filter; nil until it is asked
 	participates map[string]bool // by a patient's key
@@ -85,7 +91,7 @@ func (e *Enforcer) For(c *caller.Caller, bases fhir.Bases) *Judge {
 
 // Fresh returns a Judge for the same caller that has looked nothing up yet.
 func (j *Judge) Fresh() *Judge {
-	return &Judge{Enforcer: j.Enforcer, Policy: j.Policy, caller: j.first, first: j.first, serving: j.serving, bases: j.bases}
+	return &Judge{Enforcer: j.Enforcer, Policy: j.Policy, caller: j.first, first: j.first, serving: j.serving, strict: j.strict, bases: j.bases}
 }
 
 // WithoutRoles returns a Judge that does not ask for the Reader role. What it
@@ -112,6 +118,9 @@ func (j *Judge) Caller(ctx context.Context) (*caller.Caller, error) {
 // in the index for all of them.
 func (j *Judge) Decide(ctx context.Context, resources ...scan.Resource) ([]Verdict, error) {
 	verdicts, err := j.Consented(ctx, resources...)
+	if j.failsOpen(ctx, err) {
+		verdicts, err = j.failOpen(ctx, resources, err)
+	}
 	if err != nil || j.anyRole || j.caller.Scopes == nil && j.caller.Has(caller.Reader) {
 		return verdicts, err
 	}
@@ -139,6 +148,14 @@ func (j *Judge) Releases(ctx context.Context, r scan.Resource) (bool, error) {
 
 // Consented is Decide without regard to the Reader role, or the scopes that replace it.
 func (j *Judge) Consented(ctx context.Context, resources ...scan.Resource) ([]Verdict, error) {
+	verdicts, err := j.consented(ctx, resources)
+	if j.observing() && ctx.Err() == nil {
+		return j.observe(ctx, resources, verdicts, err)
+	}
+	return verdicts, err
+}
+
+func (j *Judge) consented(ctx context.Context, resources []scan.Resource) ([]Verdict, error) {
 	subjects := make([]subject, len(resources))
 	pointers := make([]*subject, 0, len(resources))
 	for i, r := range resources {
@@ -173,16 +190,17 @@ func (j *Judge) recorders(r scan.Resource) bool {
 
 // Extent says whether the caller gets all, or none, of every one of the patients' data.
 func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err error) {
-	if err := j.lookUp(ctx, keys); err != nil {
+	if err := j.lookUp(ctx, keys); err != nil && (j.observing() || j.failsOpen(ctx, err)) {
+		return false, false, nil
+	} else if err != nil {
 		return false, false, err
 	}
 	// Under these limits, a resource that also names another patient is withheld.
-	filtered, err := j.Filtered(ctx)
+	confined, err := j.confined(ctx)
 	if err != nil {
 		return false, false, err
 	}
-	all, none = !filtered && !j.Policy.JudgesResources() && j.caller.Grant == nil, true
-	all = all && (j.caller.Scopes == nil || j.caller.Scopes.Reach(smart.AllTypes, j.permission()) == smart.Everyone)
+	all, none = !confined && !j.Policy.JudgesResources(), true
 	for _, key := range keys {
 		decision, err := j.decision(ctx, key)
 		if err != nil {
@@ -196,7 +214,7 @@ func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err
 		if err != nil {
 			return false, false, err
 		}
-		all, none = all && decision.Whole(), none && (beyond || !participates || decision.Nothing())
+		all, none = all && decision.Whole(), none && (beyond || !participates || decision.Nothing() && !j.observing())
 	}
 	return all, none, nil
 }
@@ -226,7 +244,7 @@ func (j *Judge) lookUp(ctx context.Context, keys []string) error {
 			unknown = append(unknown, key)
 		}
 	}
-	if len(unknown) == 0 {
+	if len(unknown) == 0 || j.blind {
 		return nil
 	}
 	found, err := j.Index.Lookup(ctx, unknown)

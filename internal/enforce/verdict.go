@@ -48,7 +48,7 @@ func (j *Judge) verdict(ctx context.Context, s *subject, depth int) (Verdict, er
 		return Verdict{Reason: ReasonUnattributed, Patients: patients}, nil
 	}
 
-	if j.Policy.JudgesResources() {
+	if j.Policy.JudgesResources() && !j.limitsOnly {
 		c, err := j.Caller(ctx)
 		if err != nil {
 			return Verdict{}, err
@@ -69,6 +69,9 @@ func (j *Judge) objection(ctx context.Context, key string, s *subject) (string, 
 		if participates, err := j.Participates(ctx, key); !participates {
 			return ReasonParticipant, err
 		}
+	}
+	if j.limitsOnly {
+		return "", nil
 	}
 	decision, err := j.decision(ctx, key)
 	if err != nil {

@@ -96,6 +96,9 @@ func (e *Exchange) Note(resource string, verdict enforce.Verdict) {
 		if isNew && key != "" {
 			decided(p, e.Judge.Decided(key))
 		}
+		if verdict.Released && verdict.Waiver != "" {
+			p.Waived, p.Waiver, p.Reason = append(p.Waived, resource), verdict.Waiver, verdict.Reason
+		}
 		if verdict.Released {
 			p.Released = append(p.Released, resource)
 		} else {
@@ -137,7 +140,7 @@ func (e *Exchange) Record(ctx context.Context, r *interaction.Request, answer *A
 	done = done && access.Status/100 != 4
 	if failure != nil && !done {
 		for i := range access.Patients {
-			access.Patients[i].Released = nil // it was judged, and never sent
+			access.Patients[i].Released, access.Patients[i].Waived = nil, nil // it was judged, and never sent
 		}
 	}
 	return e.Recorder(ctx, &access, done)

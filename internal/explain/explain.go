@@ -94,7 +94,7 @@ func Ask(ctx context.Context, enforcer *enforce.Enforcer, bases fhir.Bases, q Qu
 	if err != nil {
 		return nil, err
 	}
-	judge := enforcer.For(c, bases)
+	judge := enforcer.For(c, bases).Strict()
 	in := inquiry{
 		&Explanation{Because: []string{}, Withheld: []string{}, Notes: []string{}, Patients: []Patient{}, Revision: judge.Policy.Revision()},
 		q.Name, judge,

@@ -11,6 +11,9 @@ import (
 	"github.com/consentgate/consentgate/internal/fhir"
 )
 
+// Observing is the warning of observe mode.
+const Observing = "WARNING: OBSERVE MODE IS ON. Consents are not enforced, and opted-out patients' data is released."
+
 // router holds the routes beside the FHIR API.
 type router struct {
 	mux      *http.ServeMux
@@ -35,6 +38,10 @@ func (g *Gateway) newRoutes() *router {
 		ready := *healthy
 		ready.Header = healthy.Header.Clone()
 		ready.Header.Set("Consentgate-Index", g.parts.Index.Health(ctx).Mode)
+		if g.parts.Observe {
+			ready.Header.Set("Consentgate-Observe", "true")
+			ready.Body = []byte("ok\n" + Observing + "\n")
+		}
 		return &ready, nil
 	}))
 	mux.Handle("GET "+g.settings.BasePath+"/.well-known/smart-configuration", plain(g.smartConfiguration))

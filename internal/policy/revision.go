@@ -47,7 +47,7 @@ func builtIn(path string, members ...string) *rule {
 func (e *Engine) ask(ctx context.Context, r *rule, result any, c *caller.Caller, values ...any) error {
 	q := e.revision().builtIn[r]
 	who, err := callerItem(c)
-	input := [][2]*ast.Term{who}
+	input := [][2]*ast.Term{who, item("settings", e.settings)}
 	for i, member := range r.members {
 		value, valueErr := term(values[i])
 		input, err = append(input, item(member, value)), errors.Join(err, valueErr)

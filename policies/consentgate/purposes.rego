@@ -73,6 +73,16 @@ broader contains above_it if {
 	above_it != purpose
 }
 
+# METADATA
+# description: The caller asks for treatment and nothing else, as fail_open_for_treatment needs.
+default treats := false
+
+treats if {
+	every purpose in declared {
+		treatment in lineage(purpose)
+	}
+}
+
 default break_glass := false
 
 break_glass if {
