@@ -31,8 +31,7 @@ func killedBuilding(t *trial) {
 	}
 	t.victim.Kill()
 	t.see("another gateway build", func() bool { return builder.Load() != t.victim })
-	t.fromNow()
-	t.seeCare(t.others()...)
+	t.seeCareWithoutIndex(t.others()...)
 	release()
 	t.must(t.victim.start())
 }

@@ -27,8 +27,7 @@ func redisKilled(t *trial) {
 	primary := t.redis.primary()
 	primary.Kill()
 	t.see("Redis gone", func() bool { return primary.do("PING") != nil })
-	t.outlast()
-	t.seeCare(t.nodes...)
+	t.seeCareWithoutIndex(t.nodes...)
 	t.seeOptOut()
 	t.must(primary.startEmpty())
 	t.press()
@@ -64,8 +63,7 @@ func redisFlushed(t *trial) {
 	t.must(t.redis.primary().do("FLUSHALL"))
 	t.press()
 	t.see("a build", func() bool { return builder.Load() != nil })
-	t.outlast()
-	t.seeCare(t.nodes...)
+	t.seeCareWithoutIndex(t.nodes...)
 	t.seeOptOut()
 	release()
 }
@@ -101,9 +99,9 @@ func (t *trial) readOnly(refusal string) {
 		err := t.redis.primary().do("SET", "filler:write", "x", "EX", 10)
 		return err != nil && strings.HasPrefix(err.Error(), refusal)
 	})
+	t.seeOptOut()
 	t.outlast()
 	t.seeCare(t.nodes...)
-	t.seeOptOut()
 }
 
 func redisFull(t *trial) {
@@ -182,8 +180,15 @@ func redisRestored(t *trial) {
 	seeLoss()
 }
 
-func redisFailover(t *trial) {
+// stallReplica leaves the replica with an index that looks current.
+func (t *trial) stallReplica() {
+	t.must(t.redis.replicate())
+	t.see("the index trusted with a replica attached", t.victim.indexed)
 	t.must(t.redis.stall())
+}
+
+func redisFailover(t *trial) {
+	t.stallReplica()
 	seeLoss := t.leaveBehind()
 	t.redis.primary().Kill()
 	t.must(t.redis.promote())
@@ -195,7 +200,7 @@ func redisFailover(t *trial) {
 // redisSplit leaves one gateway with a primary that does not know it has been replaced.
 func redisSplit(t *trial) {
 	old := t.redis.primary()
-	t.must(t.redis.stall())
+	t.stallReplica()
 	for _, link := range t.victim.links {
 		link.cut.Store(link.target() != old.address)
 	}
@@ -205,7 +210,8 @@ func redisSplit(t *trial) {
 	})
 	t.fromNow()
 	t.seeOptOuts(t.others()...)
-	t.seeCare(t.nodes...)
+	t.seeCareWithoutIndex(t.victim)
+	t.seeCare(t.others()...)
 	t.must(t.redis.retire())
 	for _, link := range t.victim.links {
 		link.cut.Store(false)
@@ -217,8 +223,8 @@ func redisCut(t *trial) {
 		link.cut.Store(true)
 	}
 	t.seeHeld(t.victim)
-	t.outlast()
-	t.seeCare(t.nodes...)
+	t.seeCareWithoutIndex(t.victim)
+	t.seeCare(t.others()...)
 	t.seeOptOuts(t.nodes...)
 	for _, link := range t.victim.links {
 		link.cut.Store(false)

@@ -2,11 +2,14 @@ package main
 
 import (
 	"fmt"
+	"net/http"
 	"os"
 	"path/filepath"
 	"strings"
 	"sync/atomic"
+	"time"
 
+	"github.com/consentgate/consentgate/internal/indexer"
 	"github.com/consentgate/consentgate/tests/launch"
 )
 
@@ -94,7 +97,23 @@ func (n *node) start() error {
 	return n.Await(launch.Answers("http://" + n.address + "/healthz"))
 }
 
-func (n *node) ready() bool { return launch.Answers("http://" + n.address + "/readyz")() }
+var prober = &http.Client{Timeout: 10 * time.Second, Transport: &http.Transport{DisableKeepAlives: true}}
+
+// mode is how the gateway says that it decides, or "" if it is not ready.
+func (n *node) mode() string {
+	res, err := prober.Get("http://" + n.address + "/readyz")
+	if err != nil {
+		return ""
+	}
+	defer res.Body.Close()
+	if res.StatusCode != http.StatusOK {
+		return ""
+	}
+	return res.Header.Get("Consentgate-Index")
+}
+
+func (n *node) ready() bool   { return n.mode() != "" }
+func (n *node) indexed() bool { return n.mode() == indexer.Indexed }
 
 func (n *node) reload(more string) error {
 	if err := n.configure(more); err != nil {

@@ -64,8 +64,10 @@ func (p *redisProcess) follow(primary *redisProcess) error {
 	if err := p.startEmpty("--replicaof", "127.0.0.1", portOf(primary.address)); err != nil {
 		return err
 	}
-	return p.Await(func() bool { return p.says("replication", "master_link_status:up") })
+	return p.Await(p.linked)
 }
+
+func (p *redisProcess) linked() bool { return p.says("replication", "master_link_status:up") }
 
 func (p *redisProcess) do(args ...any) error { return p.client.Do(context.Background(), args...).Err() }
 
@@ -166,15 +168,16 @@ func (g *redisGroup) links() (links []*relay, setting string, err error) {
 	return append(links, link), fmt.Sprintf("redis redis+sentinel://%s/%s", link.Addr(), sentinelName), nil
 }
 
-// stall makes the spare a replica that gets no more of the primary's writes.
-func (g *redisGroup) stall() error {
+// replicate returns once the spare is a replica of the primary.
+func (g *redisGroup) replicate() error {
 	if g.sentinel == nil {
-		if err := g.spare().follow(g.primary()); err != nil {
-			return err
-		}
-	} else if err := g.spare().Await(func() bool { return g.spare().says("replication", "master_link_status:up") }); err != nil {
-		return err
+		return g.spare().follow(g.primary())
 	}
+	return g.spare().Await(g.spare().linked)
+}
+
+// stall keeps the primary's further writes from the replica.
+func (g *redisGroup) stall() error {
 	return errors.Join(g.spare().do("CONFIG", "SET", "masteruser", "nobody", "masterauth", "wrong"), g.spare().do("CLIENT", "KILL", "TYPE", "master"))
 }
 

@@ -8,6 +8,7 @@ import (
 	"net/http/httptest"
 	"strconv"
 	"strings"
+	"sync"
 	"sync/atomic"
 	"time"
 
@@ -35,10 +36,13 @@ type fhirServer struct {
 	skew    atomic.Int64 // of the clock, as a time.Duration
 	lag     atomic.Int64 // of searches and histories, as a time.Duration
 	hidden  atomic.Int64 // how many Consents the lag has left out of answers
+
+	mu      sync.RWMutex
+	indexed map[string]time.Time // when searches first show a resource that was created during a lag
 }
 
 func newFHIRServer() *fhirServer {
-	s := &fhirServer{}
+	s := &fhirServer{indexed: map[string]time.Time{}}
 	s.store, s.handler = sample.New(sample.Options{Now: s.now, Paging: sample.PagingHAPI}), s
 	return s
 }
@@ -65,9 +69,21 @@ func (s *fhirServer) pass(w http.ResponseWriter, r *http.Request) { send(w, s.an
 func (s *fhirServer) answer(r *http.Request) *httptest.ResponseRecorder {
 	answer := httptest.NewRecorder()
 	answer.Header().Set("Date", s.now().UTC().Format(http.TimeFormat))
-	s.store.ServeHTTP(answer, r)
-	if lag := time.Duration(s.lag.Load()); lag > 0 && r.Method == http.MethodGet {
-		body := s.writtenBefore(s.now().Add(-lag), answer.Body.String())
+	switch lag := time.Duration(s.lag.Load()); {
+	case lag == 0:
+		s.store.ServeHTTP(answer, r)
+	case r.Method != http.MethodGet:
+		s.mu.Lock()
+		defer s.mu.Unlock()
+		if s.store.ServeHTTP(answer, r); answer.Code == http.StatusCreated {
+			_, key, _ := strings.Cut(answer.Header().Get("Location"), "/fhir/")
+			s.indexed[key] = time.Now().Add(lag)
+		}
+	default:
+		s.mu.RLock()
+		defer s.mu.RUnlock()
+		s.store.ServeHTTP(answer, r)
+		body := s.withoutUnindexed(answer.Body.String())
 		answer.Body.Reset()
 		answer.Body.WriteString(body)
 		answer.Header().Set("Content-Length", strconv.Itoa(len(body)))
@@ -81,14 +97,15 @@ func send(w http.ResponseWriter, answer *httptest.ResponseRecorder) {
 	_, _ = w.Write(answer.Body.Bytes())
 }
 
-// writtenBefore takes the later entries out of a Bundle.
-func (s *fhirServer) writtenBefore(limit time.Time, bundle string) string {
+func (s *fhirServer) withoutUnindexed(bundle string) string {
 	entries := gjson.Get(bundle, "entry").Array()
 	var kept []string
 	for _, entry := range entries {
-		if entry.Get("resource.meta.lastUpdated").Time().Before(limit) {
+		resource := entry.Get("resource")
+		version := fmt.Sprintf("%s/%s/_history/%s", resource.Get("resourceType"), resource.Get("id"), resource.Get("meta.versionId"))
+		if time.Now().After(s.indexed[version]) {
 			kept = append(kept, entry.Raw)
-		} else if entry.Get("resource.resourceType").Str == "Consent" {
+		} else if resource.Get("resourceType").Str == "Consent" {
 			s.hidden.Add(1)
 		}
 	}

@@ -10,6 +10,8 @@ import (
 	"strings"
 	"sync"
 	"time"
+
+	"github.com/consentgate/consentgate/internal/indexer"
 )
 
 // A part is something that only one fault may tamper with at a time.
@@ -91,6 +93,15 @@ func (t *trial) seeOn(nodes []*node, what string, kind func(event) bool) {
 func (t *trial) seeCare(nodes ...*node) {
 	t.seeOn(nodes, "a release", func(e event) bool { return e.released })
 	t.seeOn(nodes, "data withheld", func(e event) bool { return e.withheld })
+}
+
+// seeCareWithoutIndex also shows that the gateways know they have no index to trust.
+func (t *trial) seeCareWithoutIndex(nodes ...*node) {
+	for _, n := range nodes {
+		t.see(fmt.Sprint("gateway ", n.number, " ask the FHIR server directly"), func() bool { return n.mode() == indexer.Direct })
+	}
+	t.fromNow()
+	t.seeCare(nodes...)
 }
 
 func (t *trial) seeOptOuts(nodes ...*node) {

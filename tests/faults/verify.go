@@ -10,10 +10,14 @@ import (
 	"github.com/tidwall/gjson"
 )
 
-// heal waits until every gateway is ready, releases, withholds, pages and
+// heal waits until every gateway uses the index, releases, withholds, pages and
 // acknowledges, and until every opt-out sent so far has been acknowledged.
 func (r *rig) heal() error {
 	t := r.newTrial(true)
+	for _, n := range r.nodes {
+		t.see(fmt.Sprint("gateway ", n.number, " decide from the index"), n.indexed)
+	}
+	t.fromNow()
 	sent := person(r.load.next.Load())
 	t.seeCare(r.nodes...)
 	t.seeOptOuts(r.nodes...)
@@ -31,9 +35,6 @@ func (r *rig) heal() error {
 		})
 		return done
 	})
-	for _, n := range r.nodes {
-		t.see(fmt.Sprint("gateway ", n.number, " ready"), n.ready)
-	}
 	return t.err
 }
 
