@@ -168,18 +168,19 @@ func (s *Server) writeEntries(base string, entries []gjson.Result, replies []*re
 			stored[entries[i].Get("fullUrl").Str] = r.version.key
 		}
 	}
-	relink(s.log[mark:], stored)
+	s.relink(s.log[mark:], stored)
 	return nil
 }
 
 // relink replaces each entry's fullUrl with the key that it was stored under.
 // A stored Bundle's references are to its own entries, and stay.
-func relink(versions []*version, stored map[string]string) {
+func (s *store) relink(versions []*version, stored map[string]string) {
 	delete(stored, "")
 	change := func(ref string) string { return cmp.Or(stored[ref], ref) }
 	for _, v := range versions {
 		if v.typ != "Bundle" {
 			v.body = mapStrings(v.body, "reference", change)
+			s.index.add(v.record, v.body)
 			// Attachments point with url, but so do canonical resources, at themselves.
 			v.body = mapStrings(v.body, "url", func(u string) string {
 				if strings.HasPrefix(u, "urn:uuid:") && stored[u] != v.key {

@@ -95,7 +95,7 @@ func (s *Server) loadValue(body []byte) error {
 			}
 			stored[e.Get("fullUrl").Str] = v.key
 		}
-		relink(s.log[mark:], stored)
+		s.relink(s.log[mark:], stored)
 		return nil
 	}
 	_, err := s.put(body, false)

@@ -47,17 +47,17 @@ func (v *version) location() string { return v.key + "/_history/" + strconv.Itoa
 func byCreation(a, b *version) int { return a.order - b.order }
 
 type store struct {
-	now      func() time.Time
-	records  map[string]*record
-	byType   map[string][]*record // in order of creation; "" holds every type
-	log      []*version           // oldest first
-	patients patientIndex
-	lastID   int
-	undo     []func() // reverses the changes made under the current lock
+	now     func() time.Time
+	records map[string]*record
+	byType  map[string][]*record // in order of creation; "" holds every type
+	log     []*version           // oldest first
+	index   searchIndex
+	lastID  int
+	undo    []func() // reverses the changes made under the current lock
 }
 
 func newStore(now func() time.Time) store {
-	return store{now: now, records: map[string]*record{}, byType: map[string][]*record{}, patients: patientIndex{}}
+	return store{now: now, records: map[string]*record{}, byType: map[string][]*record{}, index: searchIndex{}}
 }
 
 // current returns nil for a resource that is missing or deleted.
@@ -106,9 +106,7 @@ func (s *store) write(method, typ, id string, body []byte) *version {
 		body = ensureMember(ensureMember(body, "resourceType", `id`, `""`), "id", "meta", "{}")
 		body = set(set(body, "id", id), "meta.versionId", strconv.Itoa(v.number))
 		v.body = set(body, "meta.lastUpdated", v.at.Format(instant))
-		if typ == "Patient" {
-			s.patients.add(v.record, v.body)
-		}
+		s.index.add(v.record, v.body)
 	}
 	s.undo = append(s.undo, func() {
 		v.versions, s.log = dropLast(v.versions), dropLast(s.log)
