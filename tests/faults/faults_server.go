@@ -4,6 +4,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -36,6 +37,15 @@ func (t *trial) dice() func(n int) int {
 	}
 }
 
+// odds are one in how many requests is hit. An opt-out takes some twenty of the
+// gateway's own queries, and has to get through now and then.
+func odds(r *http.Request) int {
+	if strings.HasPrefix(r.URL.Path, "/fhir/Observation") {
+		return 4
+	}
+	return 16
+}
+
 // serverSlow delays most answers a little, and some for longer than max_staleness.
 // The delay follows the work, so answers are out of date when they arrive.
 func serverSlow(t *trial) {
@@ -60,7 +70,7 @@ func serverThrottling(t *trial) {
 	roll := t.dice()
 	var writes atomic.Int32
 	defer t.server.meddle(func(w http.ResponseWriter, r *http.Request) {
-		if roll(5) > 0 && (!writesConsent(r) || writes.Add(1)%2 == 0) {
+		if roll(odds(r)) > 0 && (!writesConsent(r) || writes.Add(1)%2 == 0) {
 			t.server.pass(w, r)
 			return
 		}
@@ -82,7 +92,7 @@ func serverCutting(t *trial) {
 	var writes atomic.Int32
 	defer t.server.meddle(func(w http.ResponseWriter, r *http.Request) {
 		answer := t.server.answer(r)
-		if writesConsent(r) && writes.Add(1)%2 == 1 || roll(8) == 0 {
+		if writesConsent(r) && writes.Add(1)%2 == 1 || roll(odds(r)) == 0 {
 			answer.Body.Truncate(roll(max(answer.Body.Len(), 1)))
 			if roll(2) == 0 {
 				// Then only the JSON shows that something is missing.

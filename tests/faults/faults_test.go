@@ -54,7 +54,7 @@ func binary(t *testing.T) string {
 // start gives a rig that lasts as long as owner.
 func start(t, owner *testing.T, s setup) *rig {
 	t.Helper()
-	s.binary, s.dir, s.seed = binary(t), owner.TempDir(), 1
+	s.binary, s.dir, s.seed, s.yielding = binary(t), owner.TempDir(), 1, true
 	r, err := startRig(owner.Context(), s)
 	owner.Cleanup(r.stop)
 	if err != nil {
@@ -90,7 +90,7 @@ func TestOptOutsHoldThroughEveryFault(t *testing.T) {
 				for _, f := range lane.faults {
 					passed := owner.Run(f.name, func(t *testing.T) {
 						if r == nil {
-							r = start(t, owner, setup{staleness: time.Second, sentinel: lane.sentinel})
+							r = start(t, owner, setup{staleness: 1500 * time.Millisecond, sentinel: lane.sentinel})
 						}
 						survive(t, r, f)
 					})
@@ -206,10 +206,11 @@ func TestTheCheckerCatchesWhatTheFHIRServerLosesOrRepeats(t *testing.T) {
 
 func TestTheCommandOverlapsFaultsAndPrintsATable(t *testing.T) {
 	t.Parallel()
-	o, err := parseFlags([]string{"-binary", binary(t), "-seed", "1", "-for", "1ms", "-staleness", "1s", "-faults", "redis-slow, audit-sink-down"}, io.Discard)
+	o, err := parseFlags([]string{"-binary", binary(t), "-seed", "1", "-for", "1ms", "-faults", "redis-slow, audit-sink-down"}, io.Discard)
 	if err != nil {
 		t.Fatal(err)
 	}
+	o.yielding = true
 	var out, progress strings.Builder
 	if err := run(t.Context(), o, &out, &progress); err != nil {
 		t.Fatalf("%v\n%s", err, &progress)

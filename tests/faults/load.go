@@ -180,7 +180,7 @@ func (l *load) try(ctx context.Context, n *node, q query) {
 // readers ask mostly about those who have just opted out, whom a fault is
 // likeliest to lose, and about the next to do so, to fill any cache.
 func (l *load) readers(ctx context.Context, random *rand.Rand) {
-	for turn := 0; pause(ctx, readEvery); turn++ {
+	for turn := 0; l.pace(ctx, readEvery); turn++ {
 		p, out := person(random.IntN(bystanders)), l.ledger.optedOut()
 		switch choice := random.IntN(8); {
 		case choice == 0 || len(out) == 0:
@@ -197,7 +197,7 @@ func (l *load) readers(ctx context.Context, random *rand.Rand) {
 
 func (l *load) optOuts(ctx context.Context) {
 	slots := make(chan struct{}, maxOptOuts)
-	for pause(ctx, optOutEvery) {
+	for l.pace(ctx, optOutEvery) {
 		select {
 		case slots <- struct{}{}:
 		default:
@@ -220,7 +220,7 @@ func (l *load) optOuts(ctx context.Context) {
 // acknowledged, and then at once asks every gateway for the person's data.
 func (l *load) insist(ctx context.Context, p person) {
 	for turn := int(p); !l.submit(ctx, l.nodes[turn%len(l.nodes)], p.optOut(), func() { l.ledger.acknowledge(p) }); turn++ {
-		if !pause(ctx, optOutEvery*2) {
+		if !l.pace(ctx, optOutEvery*2) {
 			return
 		}
 	}
@@ -251,6 +251,13 @@ func (l *load) submit(ctx context.Context, n *node, r request, acknowledged func
 		l.ledger.record(e)
 	}
 	return e.acknowledged
+}
+
+func (l *load) pace(ctx context.Context, d time.Duration) bool {
+	if l.strained.Load() {
+		d *= 5
+	}
+	return pause(ctx, d)
 }
 
 // pause reports false if ctx ends first.

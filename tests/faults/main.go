@@ -18,6 +18,8 @@ import (
 	"syscall"
 	"time"
 
+	"github.com/redis/go-redis/v9/logging"
+
 	"github.com/consentgate/consentgate/tests/launch"
 )
 
@@ -31,6 +33,7 @@ type options struct {
 }
 
 func main() {
+	logging.Disable() // the Redis client would report each fault
 	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
 	defer stop()
 	o, err := parseFlags(os.Args[1:], os.Stderr)

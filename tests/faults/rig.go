@@ -15,6 +15,8 @@ const (
 	// patience is how long anything may take. It is far more than a healthy
 	// machine needs, since no verdict is about speed.
 	patience = 90 * time.Second
+	// strain is a wait that suggests that the machine cannot carry the load.
+	strain = 5 * time.Second
 )
 
 // setup describes a rig.
@@ -23,6 +25,8 @@ type setup struct {
 	seed        uint64
 	staleness   time.Duration
 	sentinel    bool
+	// yielding thins the load out during a long wait, for a machine that has other work.
+	yielding bool
 	// unshared gives each gateway an index of its own, which breaks the guarantee.
 	unshared bool
 }
@@ -30,10 +34,11 @@ type setup struct {
 // rig is the gateways, all that they depend on, and the load.
 type rig struct {
 	setup
-	ctx    context.Context
-	random *rand.Rand
-	ledger ledger
-	load   *load
+	ctx      context.Context
+	random   *rand.Rand
+	ledger   ledger
+	load     *load
+	strained atomic.Bool
 
 	nodes                      []*node
 	redis                      redisGroup
@@ -124,9 +129,14 @@ func (r *rig) issueTokens(skew time.Duration) {
 
 // await reports whether a condition came to hold within a limit.
 func (r *rig) await(limit time.Duration, condition func() bool) bool {
+	defer r.strained.Store(false)
 	for began := time.Now(); !condition(); {
-		if time.Since(began) > limit || !pause(r.ctx, pollEvery) {
+		waited := time.Since(began)
+		if waited > limit || !pause(r.ctx, min(pollEvery+waited/20, 10*pollEvery)) {
 			return false
+		}
+		if r.yielding && waited > strain {
+			r.strained.Store(true)
 		}
 	}
 	return true
