@@ -40,8 +40,8 @@ type ResponseStep interface {
 	// place of res, and no later step runs on it.
 	//
 	// For a read, search or operation it runs on each answer of the server that
-	// the interaction needs, before the Consents are applied. So res can hold
-	// withheld data, and must keep the references and labels that Consents go by.
+	// the interaction needs, without the resources that are withheld. What it
+	// leaves is judged again, so a resource must still say whose it is.
 	// For a write that succeeded it runs once, after the consent index has seen
 	// what was stored.
 	ProcessResponse(ctx context.Context, req *Request, res *Response) (*Response, error)
@@ -74,7 +74,8 @@ type Request struct {
 	Get func(ctx context.Context, target string) *Response
 }
 
-// Caller is who is asking. It is shared between requests, and must not be changed.
+// Caller is who is asking. The values in Claims are shared between requests, and
+// must not be changed.
 type Caller struct {
 	Issuer, Subject string
 	Roles           []string

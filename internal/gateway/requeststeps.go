@@ -107,6 +107,7 @@ func show(e *exchange.Exchange, r *interaction.Request) *processor.Request {
 func cloneRequest(req *processor.Request) *processor.Request {
 	clone := *req
 	clone.Query, clone.Header, clone.Body = url.Values{}, req.Header.Clone(), bytes.Clone(req.Body)
+	clone.Caller.Roles, clone.Caller.Claims = slices.Clone(req.Caller.Roles), maps.Clone(req.Caller.Claims)
 	maps.Copy(clone.Query, http.Header(req.Query).Clone())
 	return &clone
 }

@@ -9,6 +9,7 @@ import (
 	"maps"
 	"net/http"
 	"strings"
+	"sync"
 
 	"github.com/tidwall/gjson"
 	"github.com/tidwall/sjson"
@@ -33,13 +34,24 @@ func (g *Gateway) respond(ctx context.Context, e *exchange.Exchange, r *interact
 		return g.afterWrite(ctx, e, r, answer), nil
 	}
 	shown := cloneRequest(show(e, r))
+	var judging sync.Mutex // $everything asks several things at once
 	e.Respond = func(ctx context.Context, res *upstream.Response) (*upstream.Response, error) {
-		made, err := responseSteps(ctx, e, shown, res.Status, res.Header, res.Body)
+		judging.Lock()
+		open, err := setAside(ctx, e, r, res)
+		judging.Unlock()
+		if err != nil || open.closed {
+			return res, err
+		}
+		made, err := responseSteps(ctx, e, shown, res.Status, res.Header, open.body)
+		if err != nil {
+			return nil, err
+		}
+		body, err := open.putBack(made.Body)
 		if err != nil {
 			return nil, err
 		}
 		// The memory goes back to a pool, so it cannot be a step's own.
-		res.Status, res.Header, res.Body = made.Status, made.Header, append(res.Body[:0], made.Body...)
+		res.Status, res.Header, res.Body = made.Status, made.Header, append(res.Body[:0], body...)
 		return res, nil
 	}
 	defer func() { e.Respond = nil }()

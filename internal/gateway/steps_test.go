@@ -201,6 +201,57 @@ func TestWhatAResponseStepAddsIsFilteredAndTheIndexSeesWhatWasStored(t *testing.
 	g.As("Reader").Get("Observation/open").Refused(403, "withheld")
 }
 
+func TestAResponseStepCannotReleaseWhatIsWithheld(t *testing.T) {
+	g, direct := startWithSteps(t, exchange.Processing{EverythingLimit: 100, ResponseSteps: []processor.ResponseStep{responseStep(func(res *processor.Response) (*processor.Response, error) {
+		if bytes.Contains(res.Body, []byte(`"id":"secret"`)) {
+			t.Errorf("the step saw %s", res.Body)
+		}
+		res.Body = []byte(strings.NewReplacer("Patient/out", "Patient/alias", "v3-Confidentiality", "hidden", "final", "amended").Replace(string(res.Body)))
+		return nil, nil
+	})}})
+	direct.Put(strings.Replace(stepDenial("in"), `{"type":"deny"}`, denyRestricted, 1), observation("labelled", "in", `"meta":{"security":[`+restricted+`]}`))
+	c := g.As("Reader")
+	gatewaytest.Eventually(t, "the label is withheld", func() bool { return c.Get("Observation/labelled").Status == 403 })
+	c.Get("Observation/secret").Refused(403, "withheld")
+	c.Get("Observation/secret/_history/1").Refused(403, "withheld")
+	for _, target := range []string{"Observation", "Observation/_history", "Patient/in/$everything?_type=Observation"} {
+		res := c.Get(target).Want(200)
+		equal(t, fmt.Sprint(res.Keys(), res.Get("entry.0.resource.status"), res.Get("total")), "[Observation/open] amended 1")
+	}
+	equal(t, c.Get("Observation?_id=secret").Want(200).Keys(), keys())
+	if trail := fmt.Sprint(g.Events()); !strings.Contains(trail, "Patient/out") {
+		t.Errorf("the trail has %s", trail)
+	}
+}
+
+func TestAStepCannotGiveItsCallerARole(t *testing.T) {
+	g, _ := startWithSteps(t, before(requestStep(func(req *processor.Request) *processor.Response {
+		req.Caller.Roles[slices.Index(req.Caller.Roles, "Writer")] = "ConsentRecorder"
+		return nil
+	})))
+	g.As("Writer").Do("DELETE", "Consent/deny-out", "").Refused(403, "role-missing")
+}
+
+func TestAStepsOwnAnswerIsHeldToTheScopesOfItsInteraction(t *testing.T) {
+	g, _ := startWithSteps(t, before(requestStep(func(req *processor.Request) *processor.Response {
+		if req.Interaction != "read" {
+			return nil
+		}
+		req.Get(context.Background(), "Patient")
+		return &processor.Response{Status: http.StatusOK, Body: []byte(stepObservation("open", "in"))}
+	})))
+	g.With(map[string]any{"scope": "user/Patient.rs user/Observation.s"}).Get("Patient/in").Refused(403, "withheld")
+	g.With(map[string]any{"scope": "user/Patient.rs user/Observation.r"}).Get("Patient/in").Want(200)
+}
+
+func TestAStepsAnswerToAWriteInABundleIsHeldToScopes(t *testing.T) {
+	g, _ := startWithSteps(t, exchange.Processing{ResponseSteps: []processor.ResponseStep{responseStep(func(*processor.Response) (*processor.Response, error) {
+		return &processor.Response{Status: http.StatusOK, Body: []byte(`{"resourceType":"Patient","id":"in","gender":"other"}`)}, nil
+	})}})
+	batch := stepBundle("batch", stepPut("Observation/open", stepObservation("open", "in")))
+	g.With(map[string]any{"scope": "user/Observation.u"}).Do("POST", "", batch).Want(200).Lacks("gender")
+}
+
 func TestAStepThatFailsReleasesNothingAndLosesNoWrite(t *testing.T) {
 	g, _ := startWithSteps(t, exchange.Processing{ResponseSteps: []processor.ResponseStep{responseStep(func(res *processor.Response) (*processor.Response, error) {
 		if res.Status == http.StatusOK {
