@@ -93,6 +93,19 @@ func TestASearchForAnotherPatientEndsAsIfTheyHadNoData(t *testing.T) {
 	}
 }
 
+func TestAPatientScopeFindsItsPatientAmongManyAtOnce(t *testing.T) {
+	s := scoped(t, func(o *gatewaytest.Options, _ *sample.Options) { o.Settings.MaxPageQueries = 1 })
+	for i := range 25 {
+		s.direct.Put(`{"resourceType":"Patient","id":"a` + string(rune('a'+i)) + `","gender":"other","name":[{"family":"Link"}]}`)
+	}
+	app := s.app("patient/*.rs")
+	page := app.Get("Patient?family=Link&_sort=_id&_count=1").Want(200)
+	equal(t, append(page.Keys(), page.Next()+page.Get("total").Raw), keys("Patient/in", "1"))
+	page = app.Get("Patient?gender=other&_count=1").Want(200)
+	equal(t, page.Next()+page.Get("total").Raw, "0")
+	equal(t, len(s.app("patient/*.rs user/Patient.s").All("Patient?gender=other")), 25)
+}
+
 func TestAPatientScopeWritesOnlyItsPatientsData(t *testing.T) {
 	s := scoped(t)
 	app := s.app("patient/*.cruds")

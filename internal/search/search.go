@@ -53,6 +53,9 @@ func (s *Searcher) Search(ctx context.Context, e *exchange.Exchange, r *interact
 	if err != nil {
 		return nil, err
 	}
+	if err := w.narrow(ctx, r); err != nil {
+		return nil, err
+	}
 	if w.size == 0 {
 		return w.countOnly(ctx, r)
 	}
