@@ -2,6 +2,7 @@ package manage_test
 
 import (
 	"context"
+	"encoding/base64"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -158,7 +159,31 @@ func TestOnlyAnAdministratorCanMakeOrChangeALink(t *testing.T) {
 		u := s.user(home, "t1", "u", roles...)
 		u.Get("/manage/link/Patient/ann/u").Refused(403, "role-missing")
 		u.Do("POST", "Person", forged).Refused(403, "role-missing")
-		u.Do("DELETE", key, "").Refused(403, "role-missing")
+		const tag, patch = `{"system":"urn:consentgate:record","code":"user-link-1"}`, "application/json-patch+json"
+		const labels = `{"resourceType":"Parameters","parameter":[{"name":"meta","valueMeta":{"tag":[` + tag + `]}}]}`
+		const plain, move = `{"resourceType":"Person","id":"plain"}`, `[{"op":"replace","path":"/identifier/1/value","value":"Patient/ann"}]`
+		byName, blank := "Person?identifier=urn:consentgate:link:name|u", fmt.Sprintf(`{"resourceType":"Person","id":%q}`, stored.Get("id").Str)
+		entry := func(method, url, resource string) string {
+			return fmt.Sprintf(`{"resourceType":"Bundle","type":"transaction","entry":[{"resource":%s,"request":{"method":%q,"url":%q}}]}`, resource, method, url)
+		}
+		u.Put(plain)
+		for _, r := range [][]string{
+			{"DELETE", key, ""}, {"DELETE", byName, ""}, {"PUT", key, blank}, {"PUT", byName, `{"resourceType":"Person"}`}, {"PUT", "Person?name=nobody", blank},
+			{"PATCH", key, move, "Content-Type", patch}, {"PATCH", byName, move, "Content-Type", patch},
+			{"PATCH", "Person/plain", `[{"op":"add","path":"/meta/tag","value":[` + tag + `]}]`, "Content-Type", patch},
+			{"POST", "Person/plain/$meta-add", labels}, {"POST", key + "/$meta-delete", labels},
+			{"POST", "", entry("POST", "Person", forged)}, {"POST", "", entry("PUT", key, blank)}, {"POST", "", entry("POST", "Person/plain/$meta-add", labels)},
+			{"POST", "", entry("PATCH", key, `{"resourceType":"Binary","contentType":"`+patch+`","data":"`+base64.StdEncoding.EncodeToString([]byte(move))+`"}`)},
+			{"POST", "Person", `<Person xmlns="http://hl7.org/fhir"><meta><tag><system value="urn:consentgate:record"/><code value="&#117;ser-link-1"/></tag></meta></Person>`,
+				"Content-Type", "application/fhir+xml"},
+			{"POST", "Person", strings.Replace(forged, "user-link", `\u0075ser-link`, 1)},
+			{"POST", "Person", strings.Replace(forged, "user-link", `\u0001user-link`, 1)},
+			{"POST", "Person", strings.NewReplacer("user-link", "User-Link", ":record", ":Record").Replace(forged)},
+		} {
+			if res := u.Do(r[0], r[1], r[2], r[3:]...); res.Status != 403 {
+				t.Errorf("%v, %v: got %d %s", roles, r, res.Status, res.Body)
+			}
+		}
 	}
 	u := s.user(home, "t1", "u", "Writer", "Patient")
 	u.Do("POST", "Person", strings.NewReplacer("urn:consentgate:record", "urn:other", "user-link-1", "x").Replace(forged)).Want(201)

@@ -4,6 +4,7 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"unicode"
 
 	"github.com/tidwall/gjson"
 
@@ -22,7 +23,10 @@ func (wr *writing) checkIdentity(_ context.Context, c *change) error {
 	}
 	switch {
 	case c.Type == "Person":
-		isLink := func(text string) bool { return strings.HasPrefix(strings.TrimSpace(text), link.Format) }
+		// A server may trim control characters too, or take a tag for one that it has in another case.
+		isLink := func(text string) bool {
+			return strings.HasPrefix(strings.ToLower(strings.TrimLeftFunc(text, func(c rune) bool { return c <= ' ' || unicode.IsSpace(c) })), link.Format)
+		}
 		texts := stringsOf(c.Body)
 		for _, old := range c.targets { // a patch could move any of them into the tag
 			texts = append(texts, stringsOf(old.Bytes())...)

@@ -172,7 +172,7 @@ func (wr *writing) checkRecords(_ context.Context, c *change) error {
 	if c.Type != "Person" {
 		return nil
 	}
-	own := slices.ContainsFunc(stringsOf(c.Body), func(text string) bool { return strings.Contains(text, fhir.RecordSystem) })
+	own := slices.ContainsFunc(stringsOf(c.Body), func(text string) bool { return strings.Contains(strings.ToLower(text), fhir.RecordSystem) })
 	others := !own && len(c.targets) == 0
 	for _, target := range c.targets {
 		isOwn := fhir.RecordFormat(target.JSON()) != ""
