@@ -24,8 +24,8 @@ type accessSettings struct {
 	SMARTConfiguration smartSettings `json:"smart_configuration,omitzero"`
 	// ParticipantFilter holds callers to the patients whom they have a part in.
 	ParticipantFilter bool `json:"participant_filter,omitempty"`
-	// AuditHeaders names the user to the FHIR server, in X-MS-AZUREFHIR-AUDIT-*.
-	AuditHeaders bool `json:"audit_headers,omitempty"`
+	// NoAuditHeaders stops naming the user to the FHIR server, in X-MS-AZUREFHIR-AUDIT-*.
+	NoAuditHeaders bool `json:"no_audit_headers,omitempty"`
 	// LinkLifetime ends new links after a time.
 	LinkLifetime caddy.Duration `json:"link_lifetime,omitempty"`
 }
@@ -103,7 +103,7 @@ func (h *handler) smartConfiguration() (*smart.Configuration, error) {
 }
 
 func (h *handler) addAccess(_ caddy.Context, p *gateway.Parts, _ string) (err error) {
-	p.Enforcer.ParticipantFilter, p.Admission.AuditHeaders = h.ParticipantFilter, h.AuditHeaders
+	p.Enforcer.ParticipantFilter, p.Admission.AuditHeaders = h.ParticipantFilter, !h.NoAuditHeaders
 	p.Routes = append(p.Routes, manage.Service{Callers: p.Callers, Lifetime: time.Duration(h.LinkLifetime)}.Routes()...)
 	p.Admission.SMART, err = h.smartConfiguration()
 	return h.wrong("smart_configuration", err)

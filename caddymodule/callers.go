@@ -61,7 +61,7 @@ func (s *settings) otherWays() bool {
 func (s *settings) callerGrammar() grammar {
 	return grammar{
 		"jwt": s.parseJWT, "identity_headers": s.parseIdentityHeaders, "smart_configuration": s.parseSMART,
-		"participant_filter": flag(&s.ParticipantFilter), "audit_headers": flag(&s.AuditHeaders), "link_lifetime": duration(&s.LinkLifetime),
+		"participant_filter": flag(&s.ParticipantFilter), "no_audit_headers": flag(&s.NoAuditHeaders), "link_lifetime": duration(&s.LinkLifetime),
 	}
 }
 

@@ -52,7 +52,7 @@ func TestAUserNamedByAnAPIManagerIsFilteredAndNamedToTheServer(t *testing.T) {
 		}
 		server.ServeHTTP(w, r)
 	}))
-	g := startGateway(t, base, "participant_filter", "audit_headers",
+	g := startGateway(t, base, "participant_filter",
 		"identity_headers 127.0.0.1 {", "claim sub X-User", "claim roles X-Roles", "claim tid X-Tenant",
 		"secret_header X-Secret", "secret hush", "role portal Reader Patient", "role admin Administrator", "}")
 	manager := &gatewaytest.Client{T: t, Origin: g.URL}
@@ -74,4 +74,17 @@ func TestAUserNamedByAnAPIManagerIsFilteredAndNamedToTheServer(t *testing.T) {
 
 	as("root", "admin", "/manage/unlink/Patient/patient-1/Zoë").Want(200)
 	gatewaytest.Eventually(t, "the link no longer counts", func() bool { return as("Zoë", "portal", "Patient/patient-1").Status == 403 })
+}
+
+func TestAuditHeadersCanBeTurnedOff(t *testing.T) {
+	server := sampleServer(t)
+	g := startGateway(t, serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		for name := range r.Header {
+			if strings.HasPrefix(name, "X-Ms-Azurefhir-") {
+				t.Errorf("the server got %s", name)
+			}
+		}
+		server.ServeHTTP(w, r)
+	})), "no_audit_headers")
+	g.As("Reader").Get("Patient/patient-1", "X-MS-AZUREFHIR-AUDIT-USERID", "forged").Want(200)
 }
