@@ -115,3 +115,23 @@ func TestAParticipantCannotWriteTheirOwnWayIn(t *testing.T) {
 	doc.Get("Patient/new").Want(200)
 	doc.Do("PUT", "Observation/others", observation("others", "other"), "Prefer", "return=representation").Want(200).Lacks("plain")
 }
+
+func TestAPractitionerCannotTakeOnAColleaguesNames(t *testing.T) {
+	s := scoped(t, filtered)
+	const npi = `,"identifier":[{"system":"urn:npi","value":"5"}]`
+	role := func(id, practitioner, more string) string {
+		return fmt.Sprintf(`{"resourceType":"PractitionerRole","id":%q,"practitioner":{"reference":"Practitioner/%s"}%s}`, id, practitioner, more)
+	}
+	s.direct.Put(`{"resourceType":"Practitioner","id":"gp"`+npi+`}`, role("theirs", "gp", npi), role("own", "doc", ""), visit("a", "other", "PractitionerRole/theirs", "finished"))
+	doc := s.participant("Practitioner", "Practitioner/doc")
+
+	doc.Do("PUT", "PractitionerRole/theirs", role("theirs", "doc", npi)).Refused(403, "participant-self")
+	doc.Do("PATCH", "PractitionerRole/theirs", `[{"op":"replace","path":"/practitioner/reference","value":"Practitioner/doc"}]`,
+		"Content-Type", "application/json-patch+json").Refused(403, "participant-self")
+	doc.Do("POST", "PractitionerRole", role("x", "doc", npi)).Refused(403, "participant-self")
+	doc.Do("PUT", "Practitioner/doc", `{"resourceType":"Practitioner","id":"doc"`+npi+`}`).Refused(403, "participant-self")
+
+	doc.Put(role("own", "doc", `,"active":true`), role("new", "doc", ""), role("theirs", "gp", ""), `{"resourceType":"Practitioner","id":"doc","gender":"other"}`)
+	s.participant("Practitioner", "Practitioner/gp").Put(`{"resourceType":"Practitioner","id":"gp","gender":"other"` + npi + `}`)
+	s.participant("DataScientist", "Practitioner/doc").Put(role("theirs", "doc", npi))
+}

@@ -71,7 +71,7 @@ func (wr *writing) checkTies(ctx context.Context, c *change) error {
 	if err != nil {
 		return err
 	} else if !known {
-		return fhir.Forbidden("participant-self", "Under the participant filter, the gateway must check the result of a patch of a %s. Send a JSON Patch.", c.Type)
+		return uncheckedPatch(c)
 	}
 	for _, next := range states {
 		if next, err = wr.resolved(ctx, next); err != nil {
@@ -98,6 +98,50 @@ func (wr *writing) checkTies(ctx context.Context, c *change) error {
 		}
 	}
 	return nil
+}
+
+// checkOwnNames keeps a practitioner under the participant filter from getting a
+// colleague's patients by taking over their PractitionerRole or their identifier.
+func (wr *writing) checkOwnNames(ctx context.Context, c *change) error {
+	if c.Type != "Practitioner" && c.Type != "PractitionerRole" {
+		return nil
+	}
+	if filtered, err := wr.Judge.Filtered(ctx); !filtered {
+		return err
+	}
+	who, err := wr.Judge.Caller(ctx)
+	if err != nil || len(who.Actors) == 0 {
+		return err
+	}
+	own := slices.ContainsFunc(c.keys(), func(key string) bool { return slices.Contains(who.Actors, key) })
+	if !own && c.Type == "Practitioner" {
+		return nil
+	}
+	states, known, err := wr.nextStates(c)
+	if err != nil {
+		return err
+	} else if !known {
+		return uncheckedPatch(c)
+	}
+	var held []string
+	for _, old := range c.targets {
+		held = append(held, fhir.IdentifierKeys(old.JSON())...)
+	}
+	for _, next := range states {
+		if next, err = wr.resolved(ctx, next); err != nil {
+			return err
+		}
+		theirs := c.Type == "Practitioner" || actors.Names(next.JSON().Get("practitioner"), who, wr.Bases)
+		if (own || theirs) && !within(fhir.IdentifierKeys(next.JSON()), held) || theirs && !own && len(c.targets) > 0 {
+			return fhir.Forbidden("participant-self",
+				"Under the participant filter, someone else must give a caller a new identifier or an existing PractitionerRole, since patients come with them.")
+		}
+	}
+	return nil
+}
+
+func uncheckedPatch(c *change) error {
+	return fhir.Forbidden("participant-self", "Under the participant filter, the gateway must check the result of a patch of a %s. Send a JSON Patch.", c.Type)
 }
 
 // alreadyTied also lets through a patient who is new, and so has nothing to reveal.

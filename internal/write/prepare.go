@@ -38,7 +38,7 @@ func (wr *writing) prepare(ctx context.Context, r *interaction.Request) (*change
 	}
 	for _, step := range []func(context.Context, *change) error{
 		wr.checkRole, wr.checkScopes, wr.checkBody, wr.checkReferences, wr.findTargets, wr.checkPatientScope,
-		wr.checkRecords, wr.checkGrant, wr.checkTargets, wr.checkScopedResult, wr.checkIdentity, wr.checkTies, wr.checkClaims,
+		wr.checkRecords, wr.checkGrant, wr.checkTargets, wr.checkScopedResult, wr.checkIdentity, wr.checkTies, wr.checkOwnNames, wr.checkClaims,
 	} {
 		if err := step(ctx, c); err != nil {
 			return c, err
