@@ -22,6 +22,7 @@ type Trail struct {
 	log     *slog.Logger
 	file    *spool.File // nil if there are only remote sinks
 	senders []*sender
+	group   grouper
 
 	used, failing atomic.Bool
 	closing       sync.Once
@@ -93,7 +94,7 @@ func (t *Trail) reportOtherSpools(spools string) {
 // caller who has left, and after Close too. It keeps nothing of a.
 func (t *Trail) Record(_ context.Context, a *Access) error {
 	e := encoders.Get().(*encoder)
-	err := t.append(e.encode(a, time.Now()))
+	err := t.group.append(e.encode(a, time.Now()), t.append)
 	e.release()
 	if err != nil {
 		if !t.failing.Swap(true) {

@@ -233,12 +233,15 @@ func (j *Judge) Decided(key string) *policy.Decision {
 }
 
 func (j *Judge) lookUp(ctx context.Context, keys []string) error {
+	if j.consents == nil {
+		j.consents, j.decisions = make(map[string][]consentstore.Consent, len(keys)/8), map[string]*policy.Decision{}
+	}
 	var unknown []string
-	for _, key := range keys {
+	for i, key := range keys {
+		if i > 0 && key == keys[i-1] {
+			continue
+		}
 		if _, known := j.consents[key]; !known {
-			if j.consents == nil {
-				j.consents, j.decisions = map[string][]consentstore.Consent{}, map[string]*policy.Decision{}
-			}
 			key = strings.Clone(key)
 			j.consents[key] = nil
 			unknown = append(unknown, key)
