@@ -85,6 +85,9 @@ func (f files) compile() (*compiled, error) {
 		return nil, err
 	}
 	data, err := f.data()
+	if err == nil {
+		err = checkSiteData(data)
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -104,7 +107,7 @@ func (f files) compile() (*compiled, error) {
 	if err != nil {
 		return nil, err
 	}
-	return c, c.checkInputs()
+	return c, cmp.Or(c.checkUnused(), c.checkInputs())
 }
 
 var decisionMembers = []string{"caller", "consents", "now", "patient", "settings"}
@@ -123,20 +126,54 @@ func (c *compiled) defines(name string) bool { return len(c.rules(sitePackage+".
 
 func (c *compiled) rules(path string) []*ast.Rule { return c.GetRulesExact(ast.MustParseRef(path)) }
 
-// checkSiteRules refuses a site rule that would never have an effect: one that
-// is not a set, or that stands in a package where nothing looks for it.
+// checkSiteRules refuses a site rule that stands in a package where nothing looks
+// for it, and anything but a set in a site rule's place: each value of a package
+// named consentgate.site.override would count as a reason.
 func checkSiteRules(modules map[string]*ast.Module) error {
+	site := ast.MustParseRef(sitePackage)
 	for _, module := range modules {
 		for _, rule := range module.Rules {
-			ref := rule.Head.Ref()
-			name := ref[0].String()
-			isSet, inSite := rule.Head.RuleKind() == ast.MultiValue && len(ref) == 1, module.Package.Path.String() == sitePackage
-			switch {
-			case siteInputs[name] == nil:
-			case !inSite && (isSet || name != "limit" && name != "override" && name != "set_aside"): // these three are ordinary words too
+			path, name, isSet := rule.Ref(), rule.Head.Ref()[0].String(), rule.Head.RuleKind() == ast.MultiValue
+			if len(path) > len(site) && path.HasPrefix(site) {
+				if step, ok := path[len(site)].Value.(ast.String); ok && siteInputs[string(step)] != nil {
+					if !isSet || len(path) > len(site)+1 {
+						return fmt.Errorf(`%s: %s must be a set in package consentgate.site: write %[2]s contains ... if { ... }`, place(rule.Location), string(step))
+					}
+					continue
+				}
+			}
+			// These three are ordinary words too.
+			if siteInputs[name] != nil && (isSet && len(rule.Head.Ref()) == 1 || name != "limit" && name != "override" && name != "set_aside") {
 				return fmt.Errorf("%s: %s has no effect outside package consentgate.site", place(rule.Location), name)
-			case inSite && !isSet:
-				return fmt.Errorf(`%s: %s must be a set: write %[2]s contains ... if { ... }`, place(rule.Location), name)
+			}
+		}
+	}
+	return nil
+}
+
+// checkSiteData refuses data in a site rule's place.
+func checkSiteData(data map[string]any) error {
+	root, _ := data["consentgate"].(map[string]any)
+	site, _ := root["site"].(map[string]any)
+	for _, name := range slices.Sorted(maps.Keys(site)) {
+		if siteInputs[name] != nil {
+			return fmt.Errorf("%s.%s is a rule, and cannot be set by a data file", sitePackage, name)
+		}
+	}
+	return nil
+}
+
+// checkUnused refuses a set in the site's package that nothing uses. It is a misspelt rule, which would withhold nothing.
+func (c *compiled) checkUnused() error {
+	for _, module := range c.Modules {
+		if module.Package.Path.String() != sitePackage {
+			continue
+		}
+		for _, rule := range module.Rules {
+			name := rule.Head.Ref()[0].String()
+			if siteInputs[name] == nil && rule.Head.RuleKind() == ast.MultiValue && len(c.Graph.Dependents(rule)) == 0 {
+				return fmt.Errorf("%s: %s has no effect: no rule uses it, and it is none of %s",
+					place(rule.Location), name, strings.Join(slices.Sorted(maps.Keys(siteInputs)), ", "))
 			}
 		}
 	}

@@ -66,7 +66,10 @@ func (l *Limit) UnmarshalJSON(text []byte) error {
 		return errLimit
 	}
 	incomplete := func(c terms.Coding) bool { return c.System == "" || c.Code == "" }
-	if slices.ContainsFunc(slices.Concat(l.SecurityLabel, l.Class), incomplete) {
+	codeless := func(c terms.Concept) bool {
+		return len(c.Coding) == 0 || slices.ContainsFunc(c.Coding, func(c terms.Coding) bool { return c.Code == "" })
+	}
+	if slices.ContainsFunc(slices.Concat(l.SecurityLabel, l.Class), incomplete) || slices.ContainsFunc(l.Code, codeless) {
 		return errLimit
 	}
 	return nil

@@ -28,6 +28,10 @@ func TestAMistakeInASiteFolderIsNamedWithItsPlace(t *testing.T) {
 		"site.rego:2: deny is given only":      siteRules(t, "deny contains \"x\" if draft\ndraft if input.resource.status == \"draft\""),
 		"site.rego:2: override must be a set":  siteRules(t, `override := true`),
 		"undefined function json.match_schema": siteRules(t, `deny contains "x" if json.match_schema({}, {})`),
+		"a.rego:2: override must be a set":     with("a.rego", "package consentgate.site.override\nreason := \"emergency\""),
+		"a.rego:2: deny must be a set":         with("a.rego", "package consentgate\nsite.deny := true"),
+		"override is a rule, and cannot be":    with("consentgate/site/a.yaml", "override: {mode: disabled}"),
+		"site.rego:2: withold has no effect":   siteRules(t, `withold contains "x" if input.resource.id == "1"`),
 		"a.json:2: invalid character":          with("a.json", "{\n,}"),
 		"another file sets data.a.b too":       with("a/list.yaml", "b: 2"),
 		"must hold an object":                  with("a.json", "[]"),
@@ -95,11 +99,34 @@ func TestOnePatientsDecisionIsNotRememberedForAnother(t *testing.T) {
 
 func TestAMalformedLimitRefuses(t *testing.T) {
 	e := engine(t, siteRules(t, `limit contains input.caller.claims.limit`))
-	for _, limit := range []string{`"x"`, `{"securityLabel":[]}`, `{"reason":"x","labels":[]}`, `{"reason":"x","securityLabel":[{"code":"ETH"}]}`} {
+	for _, limit := range []string{`"x"`, `{"securityLabel":[]}`, `{"reason":"x","labels":[]}`, `{"reason":"x","securityLabel":[{"code":"ETH"}]}`, `{"reason":"x","code":[{}]}`} {
 		asker := &caller.Caller{Claims: map[string]any{"limit": json.RawMessage(limit)}}
 		if _, err := e.Decide(t.Context(), asker, nil, today); err == nil || !strings.Contains(fhir.AsRefusal(err).Message, "has a limit that is not") {
 			t.Errorf("%s: %v", limit, err)
 		}
+	}
+}
+
+func TestNothingIsReleasedOnABlankReason(t *testing.T) {
+	optedOut := consents(`"provision":{"type":"deny"}`)
+	for _, rule := range []string{
+		`override contains input.caller.claims.why`,
+		`set_aside contains {"consent": c.id, "reason": input.caller.claims.why} if some c in input.consents`,
+	} {
+		e := engine(t, siteRules(t, rule))
+		for _, why := range []any{"emergency", nil, "", " ", false, 0} {
+			d, err := e.Decide(t.Context(), &caller.Caller{Claims: map[string]any{"why": why}}, optedOut, today)
+			if released := err == nil && !d.Nothing(); released != (why == "emergency") {
+				t.Errorf("%s with %#v: %+v, %v", rule, why, d, err)
+			}
+		}
+	}
+}
+
+func TestASetThatASiteRuleUsesIsAllowed(t *testing.T) {
+	e := engine(t, siteRules(t, "barred contains \"someone\"\ndeny contains \"x\" if barred[input.caller.subject]"))
+	if d := decide(t, e, who(""), nil, today); !d.Nothing() {
+		t.Errorf("got %+v", d)
 	}
 }
 

@@ -21,6 +21,7 @@ is_opt_out(consent) if {
 }
 
 is_opt_out(consent) if {
+	not consent.problem
 	not consent.provision.type
 	{coding.code | some coding in consent.policyRule.coding} == {"OPTOUT"}
 }

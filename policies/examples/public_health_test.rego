@@ -13,6 +13,11 @@ test_reporting_passes_an_opt_out_by_policy_rule if {
 	decision.effect == "permit" with input as f.request("all-normal", ["THREAT"], [consent])
 }
 
+test_what_is_not_understood_is_no_opt_out if {
+	consent := {"id": "c", "named": true, "policyRule": {"coding": [{"code": "OPTOUT"}]}, "problem": "Consent.provision"}
+	decision.reason == "consent-not-understood" with input as f.request("all-normal", ["PUBHLTH"], [consent])
+}
+
 test_no_other_purpose_comes_along if {
 	every purposes in [[], ["TREAT"], ["PUBHLTH", "HRESCH"]] {
 		decision.reason == "consent-deny" with input as f.request("all-normal", purposes, [f.opt_out])
