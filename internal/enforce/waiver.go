@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/consentgate/consentgate/internal/attribute"
 	"github.com/consentgate/consentgate/internal/fhir"
@@ -47,36 +48,58 @@ func (j *Judge) observe(ctx context.Context, resources []scan.Resource, verdicts
 	if !slices.ContainsFunc(verdicts, func(v Verdict) bool { return !v.Released }) {
 		return verdicts, nil
 	}
-	confined, err := j.confined(ctx)
+	filtered, err := j.Filtered(ctx)
 	if err != nil {
 		return nil, err
 	}
 	var limited []Verdict
-	if confined {
-		other := j.Fresh()
-		other.limitsOnly, other.blind = true, failure != nil
-		if limited, err = other.consented(ctx, resources); err != nil {
-			return nil, err
+	for i, r := range resources {
+		v := &verdicts[i]
+		if v.Released {
+			continue
 		}
-	}
-	for i := range verdicts {
-		switch v := &verdicts[i]; {
-		case v.Released:
-		case !confined:
-			v.Released, v.Waiver = true, waiverObserve
-		case limited[i].Released:
-			v.Released, v.Waiver, v.Patients = true, waiverObserve, limited[i].Patients
-		default:
-			*v = limited[i]
+		if filtered || j.caller.Grant != nil || j.caller.Scopes != nil && j.reach(r, j.permission()) != smart.Everyone {
+			if limited == nil {
+				other := j.Fresh()
+				other.limitsOnly, other.blind = true, failure != nil
+				if limited, err = other.consented(ctx, resources); err != nil {
+					return nil, err
+				}
+			}
+			if v.Patients = limited[i].Patients; !limited[i].Released {
+				v.Reason = limited[i].Reason
+				continue
+			}
 		}
+		v.Released, v.Waiver = true, waiverObserve
 	}
 	return verdicts, nil
+}
+
+// observedExtent is Extent in observe mode, where only the caller's own limits count.
+func (j *Judge) observedExtent(ctx context.Context, keys []string) (all, none bool, err error) {
+	if confined, err := j.confined(ctx); !confined || err != nil {
+		return err == nil, false, err
+	}
+	for _, key := range keys {
+		beyond, err := j.beyondScopes(ctx, key)
+		if err != nil {
+			return false, false, err
+		}
+		if participates, err := j.Participates(ctx, key); err != nil || participates && !beyond {
+			return false, false, err
+		}
+	}
+	return false, true, nil
 }
 
 // failsOpen reports whether err is one that a read for treatment goes on through.
 func (j *Judge) failsOpen(ctx context.Context, err error) bool {
 	if !j.FailOpen || j.strict || j.serving == nil || j.serving.Writes() || !errors.Is(err, indexer.ErrUndecided) {
 		return false
+	}
+	if strings.HasPrefix(j.serving.Operation, "$export") {
+		return false // no patient's care waits for it, and it would copy out everyone who opted out
 	}
 	treats, _ := j.Policy.Treats(ctx, j.caller) // in doubt, it does not
 	return treats
@@ -91,7 +114,7 @@ func (j *Judge) failOpen(ctx context.Context, resources []scan.Resource, failure
 		switch v := &verdicts[i]; {
 		case v.Reason == "implicit-deny":
 			return nil, failure // a Consent might permit it, so it is not known to be withheld
-		case v.Released && len(v.Patients) > 0:
+		case v.Released && len(v.Patients)+len(attribute.Of(resources[i], j.bases).Maybe) > 0:
 			v.Waiver, v.Reason = waiverFailOpen, fhir.AsRefusal(failure).Reason
 		}
 	}

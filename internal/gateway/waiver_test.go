@@ -3,6 +3,8 @@ package gateway_test
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -117,4 +119,109 @@ func TestNothingFailsOpenUnaskedOrPastTheImplicitPolicy(t *testing.T) {
 	strict.down.Store(true)
 	unasked.readerFor("TREAT").Get("Observation/open").Want(503)
 	denying.readerFor("TREAT").Get("Observation").Want(503)
+}
+
+// waived starts a site on which one of the two waivers is at work.
+func waived(t *testing.T, waiver string) *site {
+	var store failingStore
+	s := scoped(t, store.use, func(o *gatewaytest.Options, _ *sample.Options) {
+		o.Adjust = func(p *gateway.Parts) {
+			p.Enforcer.Observe, p.Enforcer.FailOpen, p.Enforcer.ParticipantFilter = waiver != "fail-open", waiver == "fail-open", true
+		}
+	})
+	s.direct.Put(visit("a", "out", "Practitioner/doc", "finished"))
+	store.down.Store(waiver != "observe")
+	return s
+}
+
+var waivers = keys("observe", "observe without the index", "fail-open")
+
+// treating is a caller who declares treatment. With no roles given, the participant filter spares them.
+func (s *site) treating(claims, pcf map[string]any) *gatewaytest.Client {
+	extensions := map[string]any{"ihe_iua": map[string]any{"purpose_of_use": "http://terminology.hl7.org/CodeSystem/v3-ActReason#TREAT"}}
+	if pcf != nil {
+		extensions["ihe_pcf"] = pcf
+	}
+	all := map[string]any{"roles": keys("Reader", "Writer", "DataScientist"), "extensions": extensions}
+	maps.Copy(all, claims)
+	return s.With(all)
+}
+
+func TestUnderAWaiverEveryKindOfReadIsTheServersOwn(t *testing.T) {
+	for _, waiver := range waivers {
+		t.Run(waiver, func(t *testing.T) {
+			s := waived(t, waiver)
+			c := s.treating(nil, nil)
+			sorted := func(keys []string) []string { return slices.Sorted(slices.Values(keys)) }
+			for _, target := range keys(
+				"Observation?_include=Observation:subject", "Patient?_revinclude=Encounter:patient", "Observation?patient.name=Zelda",
+				"Practitioner?_has:Encounter:practitioner:patient=out", "Patient/out/Observation", "Observation/hidden/_history",
+				"Patient/out/$everything",
+			) {
+				if got, want := sorted(c.All(target)), sorted(s.direct.All(target)); len(want) == 0 || !slices.Equal(got, want) {
+					t.Errorf("%s: got %v, want %v", target, got, want)
+				}
+			}
+			equal(t, c.Get("Observation?_summary=count").Get("total").Int(), 3)
+			equal(t, c.Get("Observation?_count=1&_total=accurate").Get("total").Int(), 3)
+			for _, kind := range keys("batch", "transaction") {
+				equal(t, c.Do("POST", "", bundle(kind, entry("GET", "Observation/hidden", ""))).Want(200).Get("entry.0.resource.id").Str, "hidden")
+			}
+		})
+	}
+}
+
+func TestNoWaiverLiftsACallersOwnLimits(t *testing.T) {
+	for _, waiver := range waivers {
+		t.Run(waiver, func(t *testing.T) {
+			s := waived(t, waiver)
+			s.direct.Put(`{"resourceType":"Observation","id":"nobodys","status":"final","code":{"text":"x"}}`)
+			for name, c := range map[string]*gatewaytest.Client{
+				"scope":  s.treating(map[string]any{"scope": "patient/*.cruds", "patient": "out"}, nil),
+				"token":  s.treating(nil, map[string]any{"patient_id": "Patient/out"}),
+				"filter": s.treating(map[string]any{"roles": keys("Reader", "Writer", "Practitioner"), "fhirUser": "Practitioner/doc"}, nil),
+			} {
+				t.Log(name)
+				equal(t, c.All("Observation?_include=Observation:subject"), keys("Observation/hidden", "Patient/out"))
+				equal(t, c.Get("Observation?_summary=count").Get("total").Int(), 1)
+				equal(t, len(c.All("Observation?patient.identifier=urn:mrn|1")), 0)
+				c.Get("Observation/open").Want(403)
+				c.Get("Patient/in/$everything").Lacks("Observation", "Link")
+				c.Do("POST", "", bundle("batch", entry("GET", "Observation/open", ""))).Want(200).Lacks("Patient/in")
+				c.Do("PUT", "Observation/open", observation("open", "out")).Want(403, 503)
+			}
+			forbidding := map[string]any{"patient_id": "Patient/out", "residual": []any{map[string]any{
+				"type": "forbid", "data": []any{map[string]any{"meaning": "instance", "reference": map[string]any{"reference": "Observation/hidden"}}},
+			}}}
+			s.treating(nil, forbidding).Get("Patient/out").Want(200)
+			s.treating(nil, forbidding).Get("Observation/hidden").Want(403)
+			s.treating(map[string]any{"scope": "system/Patient.rs"}, nil).Get("Patient?_revinclude=Observation:subject").Want(200).Lacks("hidden")
+			s.treating(map[string]any{"roles": keys("ConsentRecorder", "DataScientist")}, nil).Get("Consent?_include=Consent:patient").Want(200).Lacks("Zelda")
+		})
+	}
+}
+
+func TestObserveModeReleasesAllThatAScopeForOneTypeCovers(t *testing.T) {
+	s := newSite(t, observing)
+	s.direct.Put(`{"resourceType":"Observation","id":"nobodys","status":"final","code":{"text":"x"}}`)
+	equal(t, s.With(map[string]any{"scope": "system/Observation.rs"}).All("Observation"), s.direct.All("Observation"))
+}
+
+func TestAnExportIsObservedAndNeverFailsOpen(t *testing.T) {
+	file := func(waiver func(*gatewaytest.Options, *sample.Options)) *gatewaytest.Response {
+		var store failingStore
+		s := newSite(t, waiver, store.use)
+		s.reader = s.readerFor("TREAT")
+		_, manifest := s.export("$export?_type=Observation")
+		store.down.Store(true)
+		return s.reader.Get(manifest.Get("output.0.url").Str)
+	}
+	equal(t, len(ids(file(observing).Want(200).Body)), 2)
+	file(failingOpen).Want(503).Lacks("hidden")
+}
+
+func TestARefusedWriteIsNotCountedAsWithheld(t *testing.T) {
+	s := newSite(t, observing)
+	s.reader.Do("DELETE", "Observation/open", "").Want(403)
+	equal(t, s.Metric("entries_withheld_total"), 0)
 }

@@ -61,7 +61,7 @@ func (m *Meter) Recorded(a *audit.Access) {
 			outcome = "waived"
 			m.waived.WithLabelValues(p.Waiver, p.Reason).Add(float64(len(p.Waived)))
 		}
-		if len(p.Withheld) > 0 {
+		if len(p.Withheld) > 0 && p.Reason != "" { // a refused write has none
 			if outcome = "withheld"; len(p.Released) > 0 {
 				outcome = "partly-withheld"
 			}
