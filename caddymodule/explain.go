@@ -123,7 +123,11 @@ func (o *explainFlags) ask(ctx context.Context) (_ *explain.Explanation, err err
 		enforcer.ParticipantFilter = h.ParticipantFilter
 		return enforcer
 	}
-	return files.Ask(ctx, o.question)
+	x, err := files.Ask(ctx, o.question)
+	if err == nil && h.Observe {
+		x.Notes = append(x.Notes, explain.Observing)
+	}
+	return x, err
 }
 
 // describedCaller is the caller of the file, with what the flags add.

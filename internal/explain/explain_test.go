@@ -250,3 +250,20 @@ func TestAConsentCannotSteerTheTerminal(t *testing.T) {
 		t.Errorf("%q", text)
 	}
 }
+
+func TestAnExplanationIsStrictInObserveModeAndKnowsTheParticipantFilter(t *testing.T) {
+	server := sample.New(sample.Options{})
+	gatewaytest.Direct(t, server).Put(append(world(),
+		`{"resourceType":"Encounter","id":"e","subject":{"reference":"Patient/teen"},"participant":[{"individual":{"reference":"Practitioner/dr"}}]}`)...)
+	g := gatewaytest.Start(t, gatewaytest.Options{
+		Handler: server,
+		Adjust:  func(p *gateway.Parts) { p.Enforcer.Observe, p.Enforcer.ParticipantFilter = true, true },
+		Routes:  func(p gateway.Parts) []exchange.Route { return []exchange.Route{Route(p.Enforcer, p.Callers, true)} },
+	})
+	dr := Caller{Roles: []string{caller.Reader, "Practitioner"}, Actors: []string{"Practitioner/dr"}}
+	says(t, ask(t, g, nil, Question{Caller: dr, Patient: "teen"}), "PERMIT", "in observe mode")
+	says(t, ask(t, g, nil, Question{Caller: dr, Patient: "free"}), "DENY", "Reason "+enforce.ReasonParticipant)
+	says(t, ask(t, g, nil, Question{Caller: dr, Resource: "Condition/free-plain"}), "DENY", "Reason "+enforce.ReasonParticipant)
+	exempt := Caller{Roles: []string{caller.Reader, "DataScientist"}}
+	says(t, ask(t, g, nil, Question{Caller: exempt, Resource: "Condition/out-plain"}), "DENY", "Reason consent-deny", "in observe mode")
+}

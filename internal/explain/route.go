@@ -21,6 +21,9 @@ const (
 	maxQuestion = 256 << 10
 )
 
+// Observing is the note on an Explanation that the gateway does not enforce.
+const Observing = "The gateway is in observe mode, so it withholds nothing by Consents. This is what it would do otherwise."
+
 // posted is the body of POST /explain.
 type posted struct {
 	Question
@@ -42,7 +45,7 @@ func Route(enforcer *enforce.Enforcer, callers *caller.Authenticator, observing 
 				return nil, err
 			}
 			if observing {
-				x.Notes = append(x.Notes, "The gateway is in observe mode, so it withholds nothing by Consents. This is what it would do.")
+				x.Notes = append(x.Notes, Observing)
 			}
 			call.Access.Revision = x.Revision
 			for _, p := range x.Patients {
