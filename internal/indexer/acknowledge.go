@@ -114,15 +114,26 @@ func (x *Index) readFeed(ctx context.Context, resourceType string, awaited map[s
 			only = url.Values{"_id": {strings.TrimPrefix(key, resourceType+"/")}}
 		}
 	}
-	asked, dated := time.Now(), false
-	err := x.feedPages(ctx, resourceType, time.UnixMicro(first.Updated), "50", only, func(page *scan.Document, header http.Header) error {
+	count := "50"
+	if len(awaited) > 25 {
+		count = pageSize
+	}
+	// A server that stamps whole seconds may leave the very instant out of its history.
+	asked, dated, since := time.Now(), false, time.UnixMicro(first.Updated-1)
+	err := x.feedPages(ctx, resourceType, since, count, only, func(page *scan.Document, header http.Header) error {
 		if !dated {
 			passed := serverTime(header, asked).Add(-x.FeedOverlap - x.MaxStaleness).UnixMicro()
 			maps.DeleteFunc(awaited, func(_ string, v consentstore.Version) bool { return v.Updated < passed })
 			*young, dated = *young || len(awaited) > 0, true
 		}
 		for _, entry := range page.Entries() {
-			if r := entry.Resource(); r.Exists() && !versionOf(r.JSON()).Before(awaited[r.Key()]) {
+			r := entry.Resource()
+			if !r.Exists() {
+				continue
+			}
+			// The answer to a write may give its time more finely than the server keeps it.
+			shown, want := versionOf(r.JSON()), awaited[r.Key()]
+			if !shown.Before(want) || shown.Number != 0 && shown.Number == want.Number && want.Updated-shown.Updated < time.Second.Microseconds() {
 				delete(awaited, r.Key())
 			}
 		}

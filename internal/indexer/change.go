@@ -121,14 +121,14 @@ func (x *Index) widen(ctx context.Context, consents []consentstore.Record, peopl
 }
 
 // resolve gives each Record the keys of its person. It returns the people's
-// Patients, and if they are to be kept, the joins that are not yet stored.
+// Patients, and the joins that are not yet stored: without keep, the obscure ones only.
 func (g *graph) resolve(records []consentstore.Record, keep bool) (joins []join, covered map[string]target) {
 	covered = map[string]target{}
 	for i := range records {
 		record := &records[i]
 		p := g.personOf(*record)
-		if keep {
-			if j, ok := g.unrecorded(*record, p); ok {
+		if keep || len(g.obscure) > 0 {
+			if j, ok := g.unrecorded(*record, p); ok && (keep || j.obscure) {
 				joins = append(joins, j)
 			}
 		}

@@ -27,7 +27,10 @@ var (
 type consentCopy struct {
 	records   map[string]consentstore.Record
 	bySubject map[string][]string
+	linkers   map[string][]string // by the key that they link to
 }
+
+func (c *consentCopy) size() int { return len(c.records) + len(c.linkers) }
 
 // isOptOutNumber recognises the random identifier in the gateway's own opt-outs.
 func isOptOutNumber(key string) bool {
@@ -82,11 +85,15 @@ type mirror struct {
 	renew   time.Time            // when the copy is to be read again
 	alone   map[string]time.Time // when a search found that a Patient has no duplicate
 
+	surveying chan struct{}
+	leads     map[string]lead // by Consent; mu guards it and surveyed
+	surveyed  time.Time
+
 	lookups atomic.Uint64
 }
 
 func newMirror() *mirror {
-	return &mirror{turn: make(chan struct{}, 1), lacking: errNoCopy, last: &recent{}}
+	return &mirror{turn: make(chan struct{}, 1), surveying: make(chan struct{}, 1), leads: map[string]lead{}, lacking: errNoCopy, last: &recent{}}
 }
 
 func (m *mirror) take(ctx context.Context) (release func(), err error) {
@@ -132,20 +139,40 @@ func (x *Index) keepCopy(ctx context.Context) {
 			x.Log.Warn("this node will give 503 whenever the index cannot be trusted", "cause", err)
 		}
 	}
-	_, _ = x.polled(ctx, time.Now().Add(-x.MaxStaleness), false) // the look-up that needs it reports a failure
+	trusted := x.Trusted(ctx) == nil
+	if trusted {
+		x.dropLeads()
+	}
+	// The look-up that needs them reports a failure.
+	if r, err := x.polled(ctx, time.Now().Add(-x.MaxStaleness), !trusted); err == nil && !trusted {
+		_ = x.survey(ctx, r.began, x.MaxStaleness/2)
+	}
 }
 
 func (x *Index) readCopy(ctx context.Context) error {
-	c := &consentCopy{map[string]consentstore.Record{}, map[string][]string{}}
+	c := &consentCopy{map[string]consentstore.Record{}, map[string][]string{}, map[string][]string{}}
 	began, err := x.eachConsent(ctx, func(page []gjson.Result) error {
+		var active []consentstore.Record
 		for _, consent := range page {
 			record := consentstore.Record{}
 			if record.Subject, _ = Subject(consent, x.Bases); !searchable(consent, record) {
 				record, _ = x.read(consent)
 				c.put(record, false)
 			}
+			if consent.Get("status").Str != "inactive" {
+				active = append(active, record)
+			}
 		}
-		if len(c.records) > x.CopySize {
+		if x.Trusted(ctx) != nil {
+			found, err := x.obscureLinks(ctx, active)
+			if err != nil {
+				return err
+			}
+			for linker, targets := range found {
+				c.noteLinker(linker, targets)
+			}
+		}
+		if c.size() > x.CopySize {
 			return errCopyFull
 		}
 		return nil
@@ -153,7 +180,7 @@ func (x *Index) readCopy(ctx context.Context) error {
 	if err != nil && !errors.Is(err, errCopyFull) {
 		return err
 	}
-	m := x.mirror
+	m, trusted := x.mirror, x.Trusted(ctx) == nil
 	release, cancelled := m.take(ctx)
 	if cancelled != nil {
 		return cancelled
@@ -161,6 +188,11 @@ func (x *Index) readCopy(ctx context.Context) error {
 	defer release()
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	if m.copy != nil && !trusted {
+		for target, linkers := range m.copy.linkers {
+			c.linkers[target] = sortedSet(append(c.linkers[target], linkers...))
+		}
+	}
 	m.copy, m.lacking, m.renew = c, err, time.Now().Add(sweepsPerCopy*x.SweepInterval)
 	m.cursor, m.last = began, &recent{} // what changed while it was read is polled for next
 	if err != nil {
@@ -194,6 +226,7 @@ func (x *Index) polled(ctx context.Context, after time.Time, people bool) (*rece
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
+	before := m.last
 	if m.last, m.failure = r, err; err != nil {
 		return nil, err
 	}
@@ -204,8 +237,14 @@ func (x *Index) polled(ctx context.Context, after time.Time, people bool) (*rece
 		} else {
 			m.copy.put(c.Record, c.searchable)
 		}
+		if c.Terms != "" && !c.state.same(before.consents[id].state) {
+			m.leads[id] = lead{c.Subject, time.Now()}
+		}
 	}
-	if len(m.copy.records) > x.CopySize {
+	for key, p := range r.people {
+		m.copy.noteLinker(strings.Clone(key), p.obscure)
+	}
+	if m.copy.size() > x.CopySize {
 		m.copy, m.lacking = nil, errCopyFull
 		x.Log.Warn("this node will give 503 whenever the index cannot be trusted", "cause", errCopyFull)
 	}

@@ -27,6 +27,7 @@ var (
 	errDirectOff  = errors.New("direct look-ups are turned off")
 	errDirectBusy = errors.New("too many direct look-ups are under way")
 	errTooMany    = errors.New("the FHIR server's searches return too much")
+	errRivals     = errors.New("two matches rule each other out, and the index has yet to choose")
 )
 
 // lookUpDirectly is Lookup without the Store. It builds the part of the index that
@@ -41,6 +42,9 @@ func (x *Index) lookUpDirectly(ctx context.Context, keys []string) (map[string][
 }
 
 func (x *Index) partOfIndex(ctx context.Context, keys []string) (consentstore.Store, error) {
+	if err := x.debts.check(); err != nil {
+		return nil, err
+	}
 	part := consentstore.NewMemory()
 	return part, x.inquire(ctx, func(ctx context.Context, q *inquiry) error {
 		if len(keys) == 0 {
@@ -50,6 +54,9 @@ func (x *Index) partOfIndex(ctx context.Context, keys []string) (consentstore.St
 		records, err := q.run(ctx, keys)
 		if err != nil {
 			return err
+		}
+		if q.rivals {
+			return errRivals
 		}
 		q.g.resolve(records, false)
 		return part.Put(ctx, records)
@@ -68,6 +75,8 @@ type inquiry struct {
 	// pairs and joins are those that the index has yet to store.
 	pairs []Pair
 	joins []join
+	// rivals is set if the people depend on the order in which matches are joined.
+	rivals bool
 }
 
 // inquire runs an inquiry that sees every write acknowledged before it was called.
@@ -79,6 +88,9 @@ func (x *Index) inquire(ctx context.Context, run func(context.Context, *inquiry)
 	defer cancel()
 	recent, err := x.recent(ctx)
 	if err != nil {
+		return err
+	}
+	if err := x.survey(ctx, recent.began, x.MaxStaleness); err != nil {
 		return err
 	}
 	select {
@@ -128,9 +140,13 @@ func (q *inquiry) run(ctx context.Context, keys []string) ([]consentstore.Record
 		from = sortedSet(from)
 	}
 	records := q.inForce()
+	allowed := slices.DeleteFunc(slices.Clone(q.proposals), func(p proposal) bool { return !q.wouldJoin(p) })
 	for q.joinDuplicates(records); q.joinRecords(records); {
 		q.joinDuplicates(records)
 	}
+	q.rivals = slices.ContainsFunc(allowed, func(p proposal) bool {
+		return !q.wouldJoin(p) && !slices.Contains(q.g.personWith(fhir.Key(p.covered)).nodes, fhir.Key(p.candidate))
+	})
 	return records, nil
 }
 

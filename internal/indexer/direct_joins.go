@@ -16,11 +16,24 @@ import (
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
-// findLinkers finds the records that link to one of these by an identifier, on a
-// server that can search for them. On any other it takes a join record.
+// findLinkers finds the records that link to one of these in a way that a search by
+// link may miss: from the node's copy, and by identifier on a server that can.
 func (q *inquiry) findLinkers(ctx context.Context, nodes []string) error {
 	var tokens []string
 	for key := range q.g.withIdentifiers(nodes) {
+		for _, linker := range q.x.mirror.linkersOf(key) {
+			if q.searched["linker "+linker] {
+				continue
+			}
+			q.searched["linker "+linker] = true
+			r, err := q.x.Server.Read(ctx, linker)
+			if err == nil {
+				err = q.g.visit(r)
+			}
+			if err != nil && !upstream.Absent(err) {
+				return err
+			}
+		}
 		if isIdentifier(key) && !isOptOutNumber(key) && !q.searched["link "+key] {
 			q.searched["link "+key], tokens = true, append(tokens, fhir.Token(key))
 			for _, resource := range q.recent.mentioning(key) {
@@ -124,6 +137,11 @@ func (q *inquiry) joinRecords(records []consentstore.Record) (grown bool) {
 		}
 	}
 	return grown
+}
+
+func (q *inquiry) wouldJoin(p proposal) bool {
+	pair, isNew := q.g.pairFor(p)
+	return isNew && pair.joins()
 }
 
 // joinDuplicates joins as the index does: outward from the people whom Consents

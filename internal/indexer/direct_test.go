@@ -15,6 +15,7 @@ import (
 	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/sample"
+	"github.com/consentgate/consentgate/internal/scan"
 )
 
 func (s *site) undecided(x *Index, key string, cause error) {
@@ -259,4 +260,40 @@ func TestABuildGoesOnFromThePageThatFailed(t *testing.T) {
 	if count, _ := x.Store.Count(t.Context()); err != nil || count != 1 || pages.Load() != 3 {
 		t.Fatal(count, pages.Load(), err)
 	}
+}
+
+func TestDirectLookUpsGiveWayToAFeedThatStaysStale(t *testing.T) {
+	s := newSite(t, sample.Options{})
+	x := &runner{Index: s.node(s.serve(false), Options{Store: consentstore.NewMemory(), MaxStaleness: time.Second})}
+	s.follow(x)
+	x.keepCopy(t.Context())
+	s.eventually("the index is stale", func() bool { return x.Trusted(t.Context()) != nil })
+	if s.covered(x.Index, "Patient/p"); x.DirectLookups() != 1 {
+		t.Fatal("the first look-up did not ask the server")
+	}
+	earlier := time.Now().Add(-4 * time.Second)
+	x.staleSince.Store(&earlier)
+	var feed sync.WaitGroup
+	feed.Go(func() {
+		time.Sleep(50 * time.Millisecond)
+		s.follow(x)
+	})
+	s.covered(x.Index, "Patient/p")
+	if feed.Wait(); x.DirectLookups() != 1 {
+		t.Error("a look-up competed with the feed")
+	}
+}
+
+func TestAWriteIsAcknowledgedThoughTheFeedGivesItsTimeLessFinely(t *testing.T) {
+	s := newSite(t, sample.Options{})
+	s.now = s.now.Truncate(time.Second).Add(time.Second / 2)
+	finer := strings.Replace(s.consent("c", "active", reference("p")).Raw(), ".501", ".501999", 1)
+	if !strings.Contains(finer, ".501999") {
+		t.Fatal(finer)
+	}
+	doc, err := scan.Parse([]byte(finer), 200)
+	s.must(err)
+	x := s.node(s.serve(false), Options{FeedOverlap: time.Nanosecond})
+	_, err = x.awaitFeed(t.Context(), "Consent", []scan.Resource{doc.Root()})
+	s.must(err)
 }

@@ -55,6 +55,9 @@ type Index struct {
 	backlog     backlog
 	locks       consentstore.Store // within this node
 	mirror      *mirror
+	debts       *debts
+	staleSince  atomic.Pointer[time.Time] // as look-ups have found the index
+	leaseFails  atomic.Bool
 	slots       chan struct{} // of direct look-ups
 	ahead       atomic.Int64  // how far the server's clock is ahead of this node's, at least
 }
@@ -70,6 +73,10 @@ func New(o Options) *Index {
 	x := &Index{
 		Options: o, holder: rand.Text(), doubts: make(chan doubt, 1024),
 		unsupported: &sync.Map{}, locks: consentstore.NewMemory(), mirror: newMirror(), slots: make(chan struct{}, o.DirectConcurrency),
+		debts: &debts{own: map[string]debt{}},
+	}
+	if o.Previous != nil { // it has the same Store, and so the same server
+		x.debts = o.Previous.debts
 	}
 	if p := o.Previous; p != nil && slices.Equal(p.Bases, o.Bases) && p.CopySize == o.CopySize && !p.NoDirect {
 		x.mirror, x.locks, x.unsupported = p.mirror, p.locks, p.unsupported
@@ -87,6 +94,10 @@ var ErrUndecided = errors.New("the Consents cannot be found out")
 func (x *Index) Lookup(ctx context.Context, keys []string) (map[string][]consentstore.Consent, error) {
 	found, status, err := x.Store.Lookup(ctx, keys)
 	distrust := x.distrust(status, err)
+	if distrust != nil && err == nil && len(keys) > 0 && x.giveWay(ctx, status) {
+		found, status, err = x.Store.Lookup(ctx, keys)
+		distrust = x.distrust(status, err)
+	}
 	if distrust == nil {
 		return found, nil
 	}
@@ -115,6 +126,8 @@ func (x *Index) distrust(status consentstore.Status, err error) *fhir.Refusal {
 	case status.Age > x.MaxStaleness:
 		return fhir.Unavailable("index-stale",
 			"The consent index has not caught up with the FHIR server within max_staleness, %s.", x.MaxStaleness)
+	case x.staleSince.Load() != nil:
+		x.staleSince.Store(nil)
 	}
 	return nil
 }

@@ -27,6 +27,8 @@ const (
 
 type join struct {
 	present, absent, identifiers []string
+	// obscure is set if a direct look-up could not find the join without its record.
+	obscure bool
 }
 
 // unrecorded returns the join to store, if the Consent's cover rests on
@@ -68,27 +70,39 @@ func (g *graph) unrecorded(record consentstore.Record, p person) (join, bool) {
 	for _, keys := range [][]string{j.present, j.absent, j.identifiers} {
 		slices.Sort(keys)
 	}
+	evident := g.withIdentifiers(walk(record.Subject, p.apart, g.joinedTo))
+	j.obscure = slices.ContainsFunc(fragile, func(key string) bool { return !evident[key] }) ||
+		slices.ContainsFunc(p.nodes, func(node string) bool { return g.obscure[node] != nil })
 	return j, true
 }
 
 // keep stores joins. A failure loses nothing yet: the index holds the join, and
-// the next sweep tries again.
+// the next sweep tries again. One that direct look-ups need is owed meanwhile.
 func (x *Index) keep(ctx context.Context, joins []join) {
-	stored := map[string]bool{}
+	var err error
+	seen := map[string]bool{}
 	for _, j := range joins {
 		digest, body := j.person()
-		if stored[digest] {
+		if seen[digest] {
 			continue
 		}
-		stored[digest] = true
-		condition := url.Values{"identifier": {joinSystem + "|" + digest}}.Encode()
-		_, err := x.Server.Save(ctx, upstream.Request{
-			Method: http.MethodPost, URL: "Person", Header: http.Header{"If-None-Exist": {condition}}, Body: body,
-		})
-		if err != nil {
-			x.Log.Warn("a join of patient records could not be stored as a Person, and would not outlive the index", "error", err)
-			return
+		seen[digest] = true
+		store := func(ctx context.Context, x *Index) error {
+			condition := url.Values{"identifier": {joinSystem + "|" + digest}}.Encode()
+			_, err := x.Server.Save(ctx, upstream.Request{
+				Method: http.MethodPost, URL: "Person", Header: http.Header{"If-None-Exist": {condition}}, Body: body,
+			})
+			return err
 		}
+		if err == nil {
+			err = store(ctx, x)
+		}
+		if err != nil && j.obscure {
+			x.debts.owe(digest, store)
+		}
+	}
+	if err != nil {
+		x.Log.Warn("a join of patient records could not be stored as a Person, and would not outlive the index", "error", err)
 	}
 }
 

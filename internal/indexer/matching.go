@@ -215,6 +215,12 @@ func (x *Index) savePairs(ctx context.Context, pairs []Pair) (stored bool) {
 	for _, pair := range pairs {
 		group.Go(func() error {
 			_, err := x.savePair(ctx, pair)
+			if err != nil && pair.joins() {
+				x.debts.owe(pair.ID, func(ctx context.Context, x *Index) error {
+					_, err := x.savePair(ctx, pair)
+					return err
+				})
+			}
 			return err
 		})
 	}

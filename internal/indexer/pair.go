@@ -86,8 +86,11 @@ func readPair(person gjson.Result) (p Pair, ok bool) {
 			members = append(members, value)
 		}
 	}
-	if fhir.RecordFormat(person) != pairFormat || len(members) != 2 {
+	if !isRecord(person, pairFormat) || len(members) != 2 {
 		return Pair{}, false
+	}
+	if !slices.Contains([]string{Possible, Confirmed, Rejected}, p.Status) {
+		p.Status = Joined // one that is not known carries denies over, and no permit
 	}
 	p.ID, p.Patient, p.Candidate = pairID(members[0], members[1]), members[0], members[1]
 	p.key, p.version = fhir.Key(person), person.Get("meta.versionId").Str

@@ -31,6 +31,7 @@ type graph struct {
 	holders     map[string][]string // of each identifier
 	links       map[string][]string // in both directions
 	own         map[string]bool     // the gateway's own Person records
+	obscure     map[string][]string // by linker, the links that a search may not find
 	asked       map[string]bool
 	patients    map[string]gjson.Result
 	pairs       map[string]Pair     // by ID
@@ -45,13 +46,19 @@ func newGraph(x *Index) *graph {
 	return &graph{
 		x: x, identifiers: map[string][]string{}, holders: map[string][]string{},
 		links: map[string][]string{}, own: map[string]bool{}, asked: map[string]bool{},
-		patients: map[string]gjson.Result{}, pairs: map[string]Pair{}, paired: map[string][]string{},
+		patients: map[string]gjson.Result{}, pairs: map[string]Pair{}, paired: map[string][]string{}, obscure: map[string][]string{},
 	}
 }
 
 func isIdentifier(key string) bool { return strings.Contains(key, "|") }
 
 func isPatient(key string) bool { return strings.HasPrefix(key, "Patient/") && !isIdentifier(key) }
+
+// isRecord recognises one of the gateway's records in any version of its format, so
+// that going back to an earlier release undoes no join.
+func isRecord(resource gjson.Result, format string) bool {
+	return strings.HasPrefix(fhir.RecordFormat(resource), strings.TrimRight(format, "0123456789"))
+}
 
 func (g *graph) isEID(key string) bool {
 	return g.x.EIDSystem != "" && strings.HasPrefix(key, g.x.EIDSystem+"|")
@@ -70,7 +77,7 @@ func (g *graph) learn(resource gjson.Result) {
 	node := fhir.Key(resource)
 	if isPatient(node) {
 		g.patients[node] = resource
-	} else if fhir.RecordFormat(resource) == pairFormat {
+	} else if isRecord(resource, pairFormat) {
 		if pair, ok := readPair(resource); ok {
 			g.learnPair(pair)
 		}
@@ -83,7 +90,7 @@ func (g *graph) learn(resource gjson.Result) {
 	if _, known := g.identifiers[node]; !known {
 		g.identifiers[node] = nil
 	}
-	g.own[node] = !isPatient(node) && fhir.RecordFormat(resource) == joinFormat
+	g.own[node] = !isPatient(node) && isRecord(resource, joinFormat)
 	for _, key := range fhir.IdentifierKeys(resource) {
 		switch system, value, _ := strings.Cut(key, "|"); {
 		case system == memberSystem && g.own[node]:
@@ -96,13 +103,19 @@ func (g *graph) learn(resource gjson.Result) {
 	}
 	for _, path := range []string{"link.other", "link.target"} {
 		fhir.Walk(resource, path, func(target gjson.Result) {
-			ref, ok := g.x.Bases.Resolve(target.Get("reference").Str)
+			text, other := target.Get("reference").Str, ""
+			ref, ok := g.x.Bases.Resolve(text)
 			if ok && ref.Type == "Patient" {
-				link(ref.Key())
+				other = ref.Key()
 			} else if key := fhir.IdentifierKey(target.Get("identifier")); key != "" && !ok {
-				link(key)
+				other = key
 			} else if key, ok := ref.IdentifierKey(); ok && ref.Type == "Patient" {
-				link(key)
+				other = key
+			} else {
+				return
+			}
+			if link(other); other != text {
+				add(g.obscure, strings.Clone(node), strings.Clone(other))
 			}
 		})
 	}

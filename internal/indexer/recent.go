@@ -10,6 +10,7 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/consentgate/consentgate/consentstore"
+	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/match"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
@@ -35,6 +36,7 @@ type recentConsent struct {
 type recentPerson struct {
 	resource gjson.Result
 	mentions []string
+	obscure  []string
 	state    state
 }
 
@@ -93,7 +95,7 @@ func (x *Index) pollRecent(ctx context.Context, people bool) (*recent, error) {
 				}
 				if p = (recentPerson{state: state}); resource.Exists() {
 					p.resource = gjson.Parse(strings.Clone(resource.Raw))
-					p.mentions = x.mentions(p.resource)
+					p.mentions, p.obscure = x.mentions(p.resource)
 				}
 			}
 			r.people[key] = p
@@ -127,15 +129,16 @@ func (x *Index) withSubject(consent gjson.Result) consentstore.Record {
 	return record
 }
 
-// mentions is every key under which a Patient or a Person could join others.
-func (x *Index) mentions(resource gjson.Result) []string {
+// mentions is every key under which a Patient or a Person could join others, and
+// those that it links to in a way that a search may not find.
+func (x *Index) mentions(resource gjson.Result) (keys, obscure []string) {
 	g := newGraph(x)
 	g.learn(resource)
-	keys := g.keys()
+	keys = g.keys()
 	for _, patient := range g.patients {
 		keys = append(keys, match.Blocks(match.Read(patient))...)
 	}
-	return sortedSet(keys)
+	return sortedSet(keys), g.obscure[fhir.Key(resource)]
 }
 
 // mentioning is the Patients and Persons that mention any of the keys.

@@ -41,6 +41,7 @@ func (x *Index) Run(ctx context.Context) {
 	loops.Go(func() { every(ctx, r.tick, r.sweepWhenDue) })
 	loops.Go(func() { every(ctx, x.MaxStaleness/2, x.settleDoubts) })
 	loops.Go(func() { every(ctx, r.tick, x.workOffBacklog) })
+	loops.Go(func() { every(ctx, r.tick, x.payDebts) })
 	loops.Wait()
 	r.resign(ctx)
 }
@@ -69,6 +70,7 @@ func every(ctx context.Context, interval time.Duration, do func(context.Context)
 
 func (r *runner) follow(ctx context.Context) {
 	lease, err := r.Store.Lease(ctx, r.holder, r.ttl)
+	r.leaseFails.Store(err != nil)
 	if err = unreachable(err); err == nil && lease.Held {
 		if err = r.renewing(ctx, func() error { return r.advance(ctx, lease) }); err != nil {
 			r.resign(ctx) // another node may be better placed

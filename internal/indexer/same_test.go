@@ -86,11 +86,15 @@ func worldKeys() []string {
 }
 
 // answers asks for each key alone, since one key's records could lead to another's.
+// It leaves out those that only the index can decide.
 func (w *world) answers(x *Index) map[string][]consentstore.Consent {
 	w.Helper()
 	all := map[string][]consentstore.Consent{}
 	for _, key := range worldKeys() {
 		found, err := x.Lookup(w.Context(), []string{key})
+		if err != nil && strings.Contains(err.Error(), errRivals.Error()) {
+			continue
+		}
 		w.must(err)
 		all[key] = found[key]
 	}
@@ -98,7 +102,7 @@ func (w *world) answers(x *Index) map[string][]consentstore.Consent {
 }
 
 func TestDirectLookUpsGiveTheIndexsAnswers(t *testing.T) {
-	var named, joined, free int
+	var named, joined, free, refused int
 	for seed := range *worlds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			w := &world{site: newSite(t, sample.Options{NoIdentifierModifier: seed%2 == 0}), Rand: rand.New(rand.NewPCG(seed, 8))}
@@ -115,6 +119,10 @@ func TestDirectLookUpsGiveTheIndexsAnswers(t *testing.T) {
 				}
 				w.must(index.Trusted(t.Context()))
 				for key, want := range w.answers(index.Index) {
+					if _, answered := got[key]; !answered {
+						refused++
+						continue
+					}
 					if !slices.Equal(got[key], want) {
 						t.Fatalf("%s, %s:\ndirect %v\nindex  %v", name, key, got[key], want)
 					}
@@ -148,7 +156,7 @@ func TestDirectLookUpsGiveTheIndexsAnswers(t *testing.T) {
 			step("when all that is old", func() {})
 		})
 	}
-	if min(named, joined, free) < int(*worlds) {
-		t.Errorf("the worlds show too little: %d keys named, %d joined, %d free", named, joined, free)
+	if min(named, joined, free) < int(*worlds) || refused > (named+joined)/20 {
+		t.Errorf("the worlds show too little: %d keys named, %d joined, %d free, %d refused", named, joined, free, refused)
 	}
 }

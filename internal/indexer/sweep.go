@@ -1,6 +1,7 @@
 package indexer
 
 import (
+	"cmp"
 	"context"
 	"net/http"
 	"slices"
@@ -8,6 +9,7 @@ import (
 	"time"
 
 	"github.com/tidwall/gjson"
+	"golang.org/x/sync/errgroup"
 
 	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/fhir"
@@ -23,7 +25,10 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		return began, unreachable(err)
 	}
 	asked, logged, count := time.Now(), time.Now(), 0
-	began, err = x.eachConsent(ctx, func(page []gjson.Result) error {
+	// A large build reads and resolves some pages while the Store takes others.
+	pages, pagesCtx := errgroup.WithContext(ctx)
+	pages.SetLimit(pagesAtOnce)
+	began, err = x.eachConsent(pagesCtx, func(page []gjson.Result) error {
 		started := time.Now()
 		records := make([]consentstore.Record, len(page))
 		for i, consent := range page {
@@ -41,13 +46,23 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		if building && count <= 200 {
 			how.searches = 1000
 		}
-		if err := x.apply(ctx, records, nil, how); err != nil || building || count <= 1000 {
+		if building && count > 1000 {
+			pages.Go(func() error {
+				for failures := 1; ; failures++ {
+					if err := x.apply(pagesCtx, records, nil, how); !x.tryAgain(pagesCtx, err, failures) {
+						return err
+					}
+				}
+			})
+			return nil
+		}
+		if err := x.apply(ctx, records, nil, how); err != nil || count <= 1000 {
 			return err
 		}
 		// A long sweep leaves the server and the Store to others for half of the time.
 		return sleep(ctx, min(time.Since(started), time.Second))
 	})
-	if err != nil {
+	if err = cmp.Or(pages.Wait(), err); err != nil {
 		return began, err
 	}
 	var keys []string
@@ -68,6 +83,14 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 // pageAttempts is how often a page is tried, since one failure among thousands of
 // queries must not send a long reading back to its start.
 const pageAttempts = 5
+
+const pagesAtOnce = 2
+
+// tryAgain reports whether a page is worth another try, after a pause.
+func (x *Index) tryAgain(ctx context.Context, err error, failures int) bool {
+	return err != nil && failures < pageAttempts && strings.HasPrefix(fhir.AsRefusal(err).Reason, "upstream-") &&
+		sleep(ctx, time.Duration(failures)*x.MaxStaleness/10) == nil
+}
 
 // eachConsent visits every Consent, a page at a time, and again a page whose visit
 // the FHIR server made fail. It returns when it began, by the server's clock.
@@ -91,10 +114,7 @@ func (x *Index) eachConsent(ctx context.Context, visit func([]gjson.Result) erro
 			failures = 0
 			return err
 		})
-		if failures++; err == nil || next == first || next == "" || failures == pageAttempts || !strings.HasPrefix(fhir.AsRefusal(err).Reason, "upstream-") {
-			return began, err
-		}
-		if err := sleep(ctx, time.Duration(failures)*x.MaxStaleness/10); err != nil {
+		if failures++; began.IsZero() || next == "" || !x.tryAgain(ctx, err, failures) {
 			return began, err
 		}
 	}
