@@ -58,7 +58,7 @@ func TestABadAnswerGives502WithNoneOfItsBytes(t *testing.T) {
 	server := sampleServer(t)
 	var answer atomic.Pointer[http.HandlerFunc]
 	g := startGateway(t, serve(t, http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
-		if r.Header.Get("X-Request-Id") == "" {
+		if r.Header.Get("X-Request-Id") != "faulty" {
 			server.ServeHTTP(w, r)
 			return
 		}
