@@ -128,10 +128,12 @@ func TestAPractitionerCannotTakeOnAColleaguesNames(t *testing.T) {
 	doc.Do("PUT", "PractitionerRole/theirs", role("theirs", "doc", npi)).Refused(403, "participant-self")
 	doc.Do("PATCH", "PractitionerRole/theirs", `[{"op":"replace","path":"/practitioner/reference","value":"Practitioner/doc"}]`,
 		"Content-Type", "application/json-patch+json").Refused(403, "participant-self")
-	doc.Do("POST", "PractitionerRole", role("x", "doc", npi)).Refused(403, "participant-self")
+	doc.Do("PUT", "PractitionerRole/own", role("own", "doc", npi)).Refused(403, "participant-self")
+	doc.Do("POST", "", bundle("transaction", entry("PUT", "Encounter/b", visit("b", "other", "PractitionerRole/new", "finished")),
+		entry("PUT", "PractitionerRole/new", role("new", "doc", "")))).Refused(403, "participant-self")
 	doc.Do("PUT", "Practitioner/doc", `{"resourceType":"Practitioner","id":"doc"`+npi+`}`).Refused(403, "participant-self")
 
-	doc.Put(role("own", "doc", `,"active":true`), role("new", "doc", ""), role("theirs", "gp", ""), `{"resourceType":"Practitioner","id":"doc","gender":"other"}`)
+	doc.Put(role("own", "doc", `,"active":true`), role("new", "gp", ""), role("theirs", "gp", ""), `{"resourceType":"Practitioner","id":"doc","gender":"other"}`)
 	s.participant("Practitioner", "Practitioner/gp").Put(`{"resourceType":"Practitioner","id":"gp","gender":"other"` + npi + `}`)
 	s.participant("DataScientist", "Practitioner/doc").Put(role("theirs", "doc", npi))
 }

@@ -100,8 +100,8 @@ func (wr *writing) checkTies(ctx context.Context, c *change) error {
 	return nil
 }
 
-// checkOwnNames keeps a practitioner under the participant filter from getting a
-// colleague's patients by taking over their PractitionerRole or their identifier.
+// checkOwnNames keeps a practitioner under the participant filter from getting
+// patients by taking on another PractitionerRole or identifier.
 func (wr *writing) checkOwnNames(ctx context.Context, c *change) error {
 	if c.Type != "Practitioner" && c.Type != "PractitionerRole" {
 		return nil
@@ -131,10 +131,10 @@ func (wr *writing) checkOwnNames(ctx context.Context, c *change) error {
 		if next, err = wr.resolved(ctx, next); err != nil {
 			return err
 		}
-		theirs := c.Type == "Practitioner" || actors.Names(next.JSON().Get("practitioner"), who, wr.Bases)
-		if (own || theirs) && !within(fhir.IdentifierKeys(next.JSON()), held) || theirs && !own && len(c.targets) > 0 {
+		// Even a new role could be one that an Encounter already names.
+		if own && !within(fhir.IdentifierKeys(next.JSON()), held) || !own && actors.Names(next.JSON().Get("practitioner"), who, wr.Bases) {
 			return fhir.Forbidden("participant-self",
-				"Under the participant filter, someone else must give a caller a new identifier or an existing PractitionerRole, since patients come with them.")
+				"Under the participant filter, someone else must give a caller another identifier or PractitionerRole, since patients come with them.")
 		}
 	}
 	return nil
