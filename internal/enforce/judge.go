@@ -190,7 +190,10 @@ func (j *Judge) recorders(r scan.Resource) bool {
 
 // Extent says whether the caller gets all, or none, of every one of the patients' data.
 func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err error) {
-	if err := j.lookUp(ctx, keys); err != nil && (j.observing() || j.failsOpen(ctx, err)) {
+	if j.observing() {
+		return j.observedExtent(ctx, keys)
+	}
+	if err := j.lookUp(ctx, keys); j.failsOpen(ctx, err) {
 		return false, false, nil
 	} else if err != nil {
 		return false, false, err
@@ -214,7 +217,7 @@ func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err
 		if err != nil {
 			return false, false, err
 		}
-		all, none = all && decision.Whole(), none && (beyond || !participates || decision.Nothing() && !j.observing())
+		all, none = all && decision.Whole(), none && (beyond || !participates || decision.Nothing())
 	}
 	return all, none, nil
 }

@@ -207,6 +207,11 @@ func TestObserveModeReleasesAllThatAScopeForOneTypeCovers(t *testing.T) {
 	equal(t, s.With(map[string]any{"scope": "system/Observation.rs"}).All("Observation"), s.direct.All("Observation"))
 }
 
+func TestObserveModeKeepsWhatAnOptedOutPatientsDataBringsIn(t *testing.T) {
+	c := waived(t, "observe").treating(nil, nil)
+	equal(t, c.All("Patient/out/$everything?_type=Practitioner"), keys("Practitioner/doc"))
+}
+
 func TestAnExportIsObservedAndNeverFailsOpen(t *testing.T) {
 	file := func(waiver func(*gatewaytest.Options, *sample.Options)) *gatewaytest.Response {
 		var store failingStore
