@@ -5,7 +5,6 @@ import (
 	"context"
 	"embed"
 	"encoding/json"
-	"fmt"
 	"maps"
 	"slices"
 	"strings"
@@ -107,7 +106,7 @@ func (f files) compile() (*compiled, error) {
 	if err != nil {
 		return nil, err
 	}
-	return c, cmp.Or(c.checkUnused(), c.checkInputs())
+	return c, cmp.Or(c.checkUnused(), c.checkInputs(), c.checkData(data))
 }
 
 var decisionMembers = []string{"caller", "consents", "now", "patient", "settings"}
@@ -125,77 +124,3 @@ var siteInputs = map[string][]string{
 func (c *compiled) defines(name string) bool { return len(c.rules(sitePackage+"."+name)) > 0 }
 
 func (c *compiled) rules(path string) []*ast.Rule { return c.GetRulesExact(ast.MustParseRef(path)) }
-
-// checkSiteRules refuses a site rule that stands in a package where nothing looks
-// for it, and anything but a set in a site rule's place: each value of a package
-// named consentgate.site.override would count as a reason.
-func checkSiteRules(modules map[string]*ast.Module) error {
-	site := ast.MustParseRef(sitePackage)
-	for _, module := range modules {
-		for _, rule := range module.Rules {
-			path, name, isSet := rule.Ref(), rule.Head.Ref()[0].String(), rule.Head.RuleKind() == ast.MultiValue
-			if len(path) > len(site) && path.HasPrefix(site) {
-				if step, ok := path[len(site)].Value.(ast.String); ok && siteInputs[string(step)] != nil {
-					if !isSet || len(path) > len(site)+1 {
-						return fmt.Errorf(`%s: %s must be a set in package consentgate.site: write %[2]s contains ... if { ... }`, place(rule.Location), string(step))
-					}
-					continue
-				}
-			}
-			// These three are ordinary words too.
-			if siteInputs[name] != nil && (isSet && len(rule.Head.Ref()) == 1 || name != "limit" && name != "override" && name != "set_aside") {
-				return fmt.Errorf("%s: %s has no effect outside package consentgate.site", place(rule.Location), name)
-			}
-		}
-	}
-	return nil
-}
-
-// checkSiteData refuses data in a site rule's place.
-func checkSiteData(data map[string]any) error {
-	root, _ := data["consentgate"].(map[string]any)
-	site, _ := root["site"].(map[string]any)
-	for _, name := range slices.Sorted(maps.Keys(site)) {
-		if siteInputs[name] != nil {
-			return fmt.Errorf("%s.%s is a rule, and cannot be set by a data file", sitePackage, name)
-		}
-	}
-	return nil
-}
-
-// checkUnused refuses a set in the site's package that nothing uses. It is a misspelt rule, which would withhold nothing.
-func (c *compiled) checkUnused() error {
-	for _, module := range c.Modules {
-		if module.Package.Path.String() != sitePackage {
-			continue
-		}
-		for _, rule := range module.Rules {
-			name := rule.Head.Ref()[0].String()
-			if siteInputs[name] == nil && rule.Head.RuleKind() == ast.MultiValue && len(c.Graph.Dependents(rule)) == 0 {
-				return fmt.Errorf("%s: %s has no effect: no rule uses it, and it is none of %s",
-					place(rule.Location), name, strings.Join(slices.Sorted(maps.Keys(siteInputs)), ", "))
-			}
-		}
-	}
-	return nil
-}
-
-// checkInputs refuses a rule that reads a member which only other rules are given. It would never be true.
-func (c *compiled) checkInputs() (err error) {
-	for _, name := range slices.Sorted(maps.Keys(siteInputs)) {
-		for _, rule := range c.rules(sitePackage + "." + name) {
-			c.walk([]*ast.Rule{rule}, func(in *ast.Rule, ref ast.Ref) {
-				if len(ref) < 2 || !ref.HasPrefix(ast.InputRootRef) || err != nil {
-					return
-				}
-				if member, ok := ref[1].Value.(ast.String); ok && !slices.Contains(siteInputs[name], string(member)) {
-					err = fmt.Errorf("%s: %s is given only input.%s, but input.%s is read at %s", place(rule.Location),
-						name, strings.Join(siteInputs[name], ", input."), string(member), place(cmp.Or(ref[1].Location, in.Location)))
-				}
-			})
-		}
-	}
-	return err
-}
-
-func place(l *ast.Location) string { return fmt.Sprintf("%s:%d", l.File, l.Row) }

@@ -13,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"unicode/utf8"
 
 	"github.com/consentgate/consentgate/internal/textfile"
 	"github.com/consentgate/consentgate/policies"
@@ -109,6 +110,12 @@ func (r *reader) entry(name string) error {
 	}
 	saved, err := fs.ReadFile(r.root, name)
 	r.into[name] = file{filepath.Join(r.dir, name), clean(saved), r.dir != ""}
+	// A name in a list of those to deny would never match.
+	for i, line := range strings.Split(r.into[name].text, "\n") {
+		if !utf8.ValidString(line) {
+			return fmt.Errorf("%s:%d is not UTF-8: save the file in that encoding", name, i+1)
+		}
+	}
 	return err
 }
 

@@ -32,6 +32,8 @@ func TestAMistakeInASiteFolderIsNamedWithItsPlace(t *testing.T) {
 		"a.rego:2: deny must be a set":         with("a.rego", "package consentgate\nsite.deny := true"),
 		"override is a rule, and cannot be":    with("consentgate/site/a.yaml", "override: {mode: disabled}"),
 		"site.rego:2: withold has no effect":   siteRules(t, `withold contains "x" if input.resource.id == "1"`),
+		"site.rego:2: no data file or package": siteRules(t, `deny contains "x" if input.caller.subject in data.lists.barred`),
+		"a.json:2 is not UTF-8":                with("a.json", "{\"barred\":\n[\"Zo\xeb\"]}"),
 		"a.json:2: invalid character":          with("a.json", "{\n,}"),
 		"another file sets data.a.b too":       with("a/list.yaml", "b: 2"),
 		"must hold an object":                  with("a.json", "[]"),
