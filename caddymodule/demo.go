@@ -72,8 +72,9 @@ func demoConfig(g demo.Gateway, dir, policyDir string) []byte {
 	logs := `"default": {"level": "ERROR"}`
 	if gateway.PolicyDir = policyDir; policyDir != "" {
 		// Whoever edits a rule needs to see that it was loaded, or why not.
-		logs += `, "policy": {"level": "INFO", "include": ["http.handlers.` + directive + `.policy"],
-			"encoder": {"format": "console", "name_key": "", "time_format": "15:04:05", "time_local": true}}`
+		const policies = `["http.handlers.` + directive + `.policy"]`
+		logs = `"default": {"level": "ERROR", "exclude": ` + policies + `}, "policy": {"level": "INFO", "include": ` + policies + `,
+			"encoder": {"format": "console", "name_key": "", "level_format": "upper", "time_format": "15:04:05", "time_local": true}}`
 	}
 	return fmt.Appendf(nil, `{
 		"admin": {"disabled": true, "config": {"persist": false}},

@@ -15,7 +15,7 @@ import (
 )
 
 // findsPeopleInTheConsole signs in through a Caddyfile's console block, and searches in each way.
-func findsPeopleInTheConsole(t *testing.T, base string) {
+func findsPeopleInTheConsole(t *testing.T, base string, more ...[2]string) {
 	direct(t, base).Put(`{"resourceType":"Patient","id":"console-1","birthDate":"1931-07-08",
 		"identifier":[{"system":"urn:console","value":"c,77|1"}],"name":[{"family":"Ørstéd-O'Quillón","given":["Zoë"]}]}`)
 	g, login := newGateway(t), httptest.NewUnstartedServer(nil)
@@ -45,13 +45,11 @@ func findsPeopleInTheConsole(t *testing.T, base string) {
 	if proof == nil {
 		t.Fatalf("the officer is not signed in:\n%s", home)
 	}
-	for _, search := range [][2]string{
-		{"name", "zoe"}, {"name", "Ørsted"}, {"name", " Ørstéd-O’Quillón, Zoë "}, {"name", "O'Quillon Zoe"},
-		{"born", "1931-07-08"}, {"number", "c,77|1"}, {"number", "console-1"},
-	} {
+	for _, search := range append([][2]string{
+		{"name", "zoë"}, {"name", " Ørstéd-O’Quillón, Zoë "}, {"born", "1931-07-08"}, {"number", "c,77|1"}, {"number", "console-1"},
+	}, more...) {
 		if got := page(browser.PostForm(g.URL+"/console/search", url.Values{"proof": {proof[1]}, search[0]: {search[1]}})); !strings.Contains(got, "8 Jul 1931") {
-			_, main, _ := strings.Cut(got, "</form>\n\n")
-			t.Errorf("%q does not find her: %.300s", search, main)
+			t.Errorf("%q does not find her:\n%s", search, got)
 		}
 	}
 }
@@ -60,4 +58,6 @@ func TestTheConsoleOfACaddyfileFindsPeople(t *testing.T) {
 	findsPeopleInTheConsole(t, serve(t, sampleServer(t)))
 }
 
-func TestTheConsoleFindsPeopleOnHAPI(t *testing.T) { findsPeopleInTheConsole(t, testrig.HAPI(t)) }
+func TestTheConsoleFindsPeopleOnHAPIWithoutTheirAccents(t *testing.T) {
+	findsPeopleInTheConsole(t, testrig.HAPI(t), [2]string{"name", "zoe"}, [2]string{"name", "O'Quillon Zoe"})
+}

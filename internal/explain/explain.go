@@ -271,7 +271,7 @@ func (in inquiry) besideConsents(ctx context.Context, key string, c *caller.Call
 		in.Withheld = append(in.Withheld, "Any type of resource that the scopes of the caller's token do not cover.")
 	}
 	if in.judge.Policy.JudgesResources() {
-		in.Withheld = append(in.Withheld, "Any resource that the site's withhold rule objects to. Ask about a resource to find out.")
+		in.Withheld = append(in.Withheld, "Any resource that the site's withhold rule objects to. `consentgate explain --resource` tells which.")
 	}
 	return nil
 }
@@ -293,7 +293,7 @@ func (in inquiry) aboutRequest(ctx context.Context, line string, c *caller.Calle
 	engine := in.judge.Policy
 	if line == "" {
 		if engine.JudgesRequests() {
-			in.Notes = append(in.Notes, "The site's deny_request rule may still refuse a request. Name the request to find out.")
+			in.Notes = append(in.Notes, "The site's deny_request rule may still refuse a request. `consentgate explain --request` tells which.")
 		}
 		return nil
 	}
