@@ -97,6 +97,7 @@ func (*app) CaddyModule() caddy.ModuleInfo {
 }
 
 func (a *app) Start() error {
+	headroom()
 	ctx, stop := context.WithCancel(context.Background())
 	a.stop = stop
 	for _, start := range a.starts {

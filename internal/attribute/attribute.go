@@ -41,6 +41,12 @@ type Followed struct {
 // Of reads a resource, with all that is inside it.
 func Of(r scan.Resource, bases fhir.Bases) Owners {
 	var o Owners
+	o.Read(r, bases)
+	return o
+}
+
+// Read is Of, into empty Owners whose slices may have room.
+func (o *Owners) Read(r scan.Resource, bases fhir.Bases) {
 	o.direct(r, bases)
 	switch kind := r.Type(); {
 	case Container(kind):
@@ -53,7 +59,6 @@ func Of(r scan.Resource, bases fhir.Bases) Owners {
 	case len(o.Patients) == 0 || kind == "Provenance" || kind == "AuditEvent":
 		o.follow(r, bases)
 	}
-	return o
 }
 
 // Container reports whether a type is only as personal as what it holds.

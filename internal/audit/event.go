@@ -22,6 +22,10 @@ type encoder struct {
 	// masked says that an event left out part of the request, and whole that
 	// one holds all of it.
 	masked, whole bool
+	// commonQuery is the request as every patient's event shows it, in base64,
+	// unless what is masked is personal: it depends on the patient.
+	commonQuery text
+	personal    bool
 }
 
 var encoders = sync.Pool{New: func() any { return new(encoder) }}
@@ -35,6 +39,7 @@ func (e *encoder) release() {
 // encode returns lines that are valid until the encoder is released.
 func (e *encoder) encode(a *Access, now time.Time) []byte {
 	e.out, e.access, e.masked, e.whole = e.out[:0], a, false, false
+	e.commonQuery, e.personal = nil, false
 	e.pattern, e.restful = patternOf(a.Kind)
 	e.now = now.UTC().Truncate(time.Microsecond).AppendFormat(e.now[:0], time.RFC3339Nano)
 	e.describe(a)

@@ -17,7 +17,11 @@ const (
 func (e *encoder) query(p *Patient) {
 	t := &e.out
 	t.raw(`{"type":` + entityType + `2"},"role":` + objectRole + `24"},"query":"`)
-	*t = base64.StdEncoding.AppendEncode(*t, e.requestFor(p))
+	if start := len(*t); p.Key != "" && e.commonQuery != nil {
+		t.copy(e.commonQuery)
+	} else if *t = base64.StdEncoding.AppendEncode(*t, e.requestFor(p)); p.Key != "" && !e.personal {
+		e.commonQuery = (*t)[start:]
+	}
 	t.raw(`"},`)
 }
 
@@ -73,7 +77,7 @@ func (e *encoder) appendPath(p *Patient, path string) {
 			continue
 		}
 		decoded := unescape(word)
-		if namesPatient && decoded[0] != '$' && decoded != "_search" && decoded != "_history" && decoded != "status" && !isOwn(p, decoded) {
+		if namesPatient && decoded[0] != '$' && decoded != "_search" && decoded != "_history" && decoded != "status" && !e.isOwn(p, decoded) {
 			e.request, e.masked = append(append(e.request, mask...), segment[len(word):]...), true
 		} else {
 			e.request = append(e.request, segment...)
@@ -96,7 +100,7 @@ func (e *encoder) appendParameter(p *Patient, parameter string) {
 		e.request = append(append(e.request, name...), '=')
 		others := false
 		for value := range strings.SplitSeq(values, ",") {
-			if isOwn(p, unescape(value)) {
+			if e.isOwn(p, unescape(value)) {
 				e.request = append(append(e.request, value...), ',')
 			} else {
 				others = true
@@ -117,7 +121,8 @@ func unescape(s string) string {
 	return s
 }
 
-func isOwn(p *Patient, value string) bool {
+func (e *encoder) isOwn(p *Patient, value string) bool {
+	e.personal = true
 	_, bare, ok := strings.Cut(p.Key, "|")
 	if !ok {
 		bare = strings.TrimPrefix(p.Key, "Patient/")

@@ -6,10 +6,10 @@ import (
 	"context"
 	"slices"
 	"strings"
+	"sync"
 
 	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/actors"
-	"github.com/consentgate/consentgate/internal/attribute"
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/indexer"
@@ -155,11 +155,21 @@ func (j *Judge) Consented(ctx context.Context, resources ...scan.Resource) ([]Ve
 	return verdicts, err
 }
 
+var subjectRoom = sync.Pool{New: func() any { return new([]subject) }}
+
 func (j *Judge) consented(ctx context.Context, resources []scan.Resource) ([]Verdict, error) {
-	subjects := make([]subject, len(resources))
+	room := subjectRoom.Get().(*[]subject)
+	subjects := slices.Grow(*room, len(resources))[:len(resources)]
+	defer func() {
+		clear(subjects)
+		*room = subjects[:0]
+		subjectRoom.Put(room)
+	}()
 	pointers := make([]*subject, 0, len(resources))
+	patients := make([]string, len(resources)) // most have one
 	for i, r := range resources {
-		subjects[i] = subject{Resource: r, Owners: attribute.Of(r, j.bases)}
+		subjects[i].Resource, subjects[i].Patients = r, patients[i:i:i+1]
+		subjects[i].Read(r, j.bases)
 		if !j.recorders(r) {
 			pointers = append(pointers, &subjects[i])
 		}
@@ -234,6 +244,9 @@ func (j *Judge) Decision(ctx context.Context, key string) (*policy.Decision, err
 func (j *Judge) Decided(key string) *policy.Decision {
 	return j.decisions[j.decisionKey(key)]
 }
+
+// LookedUp is how many patients' keys the Judge has looked up.
+func (j *Judge) LookedUp() int { return len(j.consents) }
 
 func (j *Judge) lookUp(ctx context.Context, keys []string) error {
 	if j.consents == nil {

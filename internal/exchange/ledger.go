@@ -82,6 +82,9 @@ func decided(p *audit.Patient, decision *policy.Decision) {
 
 // NoteResource is Note for a resource that is at hand.
 func (e *Exchange) NoteResource(r scan.Resource, verdict enforce.Verdict) {
+	if e.ledger.patients == nil {
+		e.ledger.patients = make([]audit.Patient, 0, min(e.Judge.LookedUp(), 1000))
+	}
 	e.Note(e.keep(r.Type(), "/", r.ID()), verdict)
 }
 
@@ -98,6 +101,9 @@ func (e *Exchange) Note(resource string, verdict enforce.Verdict) {
 		}
 		if verdict.Released && verdict.Waiver != "" {
 			p.Waived, p.Waiver, p.Reason = append(p.Waived, resource), verdict.Waiver, verdict.Reason
+		}
+		if len(p.Released) == 1 && verdict.Released {
+			p.Released = slices.Grow(p.Released, 7) // where there are two, there are mostly more
 		}
 		if verdict.Released {
 			p.Released = append(p.Released, resource)

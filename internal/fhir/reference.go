@@ -107,13 +107,19 @@ func Key(resource gjson.Result) string {
 // than R4's id type, since servers are.
 func ValidID(id string) bool {
 	for i := range len(id) {
-		c := id[i]
-		if (c|0x20 < 'a' || c|0x20 > 'z') && (c < '0' || c > '9') && c != '-' && c != '.' && (c != '_' || i == 0) {
+		if !inID[id[i]] {
 			return false
 		}
 	}
-	return len(id) <= 256 && strings.Trim(id, ".") != ""
+	return id != "" && len(id) <= 256 && id[0] != '_' && (id[0] != '.' || strings.Trim(id, ".") != "")
 }
+
+var inID = func() (table [256]bool) {
+	for _, c := range "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._" {
+		table[c] = true
+	}
+	return table
+}()
 
 // Bases are the base URLs under which a reference is local: the FHIR server's
 // and the gateway's.

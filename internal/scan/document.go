@@ -72,13 +72,20 @@ func (d *Document) Head() gjson.Result {
 
 func (d *Document) raw(s span) string { return d.text[s.start:s.end] }
 
-// str decodes the JSON string at s.
+// str decodes the JSON string at s, which may be the zero span.
 func (d *Document) str(s span) string {
-	raw := d.raw(s)
-	switch {
-	case raw == "" || raw[0] != '"':
+	if s.end == 0 {
 		return ""
-	case d.escapes && strings.IndexByte(raw, '\\') >= 0:
+	}
+	if d.escapes {
+		return d.unescaped(s)
+	}
+	return d.text[s.start+1 : s.end-1]
+}
+
+func (d *Document) unescaped(s span) string {
+	raw := d.raw(s)
+	if strings.IndexByte(raw, '\\') >= 0 {
 		return gjson.Parse(raw).Str
 	}
 	return raw[1 : len(raw)-1]

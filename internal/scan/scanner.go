@@ -314,7 +314,7 @@ func (s *scanner) repeats(i int, name string, firstName int) bool {
 		return true
 	}
 	for _, earlier := range s.names[firstName:] {
-		if int(earlier.end-earlier.start) >= len(name)+2 && s.str(earlier) == name {
+		if (s.escapes || int(earlier.end-earlier.start) == len(name)+2) && s.str(earlier) == name {
 			s.fail(i, "a repeated member name")
 			return true
 		}
