@@ -85,10 +85,10 @@ func (x *Index) awaitFeed(ctx context.Context, resourceType string, resources []
 		if r.Type() != resourceType {
 			continue
 		}
-		if version := versionOf(r.JSON()); version.Updated != 0 {
-			awaited[r.Key()] = version
-		} else {
+		if version := versionOf(r.JSON()); version.Updated == 0 {
 			young = true
+		} else if !x.longPast(version) {
+			awaited[r.Key()] = version
 		}
 	}
 	for began, pause := time.Now(), 10*time.Millisecond; len(awaited) > 0; pause = min(2*pause, time.Second) {
@@ -103,6 +103,13 @@ func (x *Index) awaitFeed(ctx context.Context, resourceType string, resources []
 		}
 	}
 	return young, nil
+}
+
+// longPast spares the server a history that goes back months, as for an opt-out that
+// is sent again. It goes by the server's clock as last seen, with an hour to spare.
+func (x *Index) longPast(v consentstore.Version) bool {
+	ahead := time.Duration(x.ahead.Load())
+	return ahead != 0 && time.Now().Add(ahead).Sub(time.UnixMicro(v.Updated)) > x.FeedOverlap+x.MaxStaleness+time.Hour
 }
 
 // readFeed takes from awaited what the feed shows, and what it has long passed.

@@ -297,3 +297,26 @@ func TestAWriteIsAcknowledgedThoughTheFeedGivesItsTimeLessFinely(t *testing.T) {
 	_, err = x.awaitFeed(t.Context(), "Consent", []scan.Resource{doc.Root()})
 	s.must(err)
 }
+
+func TestAcknowledgingCostsOneQueryOfTheFeedAndNoneForAnOldConsent(t *testing.T) {
+	s := newSite(t, sample.Options{})
+	var queries atomic.Int32
+	x := &runner{Index: s.node(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if r.URL.Path == "/fhir/Consent/_history" || r.URL.Query().Has("_getpages") {
+			queries.Add(1)
+		}
+		s.serve(false)(w, r)
+	}), Options{Store: consentstore.NewMemory(), MaxStaleness: time.Hour})}
+	var written []scan.Resource
+	for i := range 120 {
+		written = append(written, s.consent(fmt.Sprint("c", i), "inactive", reference("p")))
+	}
+	for _, want := range []int32{1, 0} {
+		s.follow(x)
+		queries.Store(0)
+		if s.must(x.Written(t.Context(), written...)); queries.Load() != want {
+			t.Errorf("%d queries, want %d", queries.Load(), want)
+		}
+		s.settle(3 * time.Hour)
+	}
+}
