@@ -1,6 +1,7 @@
 package audit
 
 import (
+	"slices"
 	"cmp"
 	"net/http"
 	"net/url"
@@ -43,6 +44,12 @@ func (e *encoder) encode(a *Access, now time.Time) []byte {
 	e.pattern, e.restful = patternOf(a.Kind)
 	e.now = now.UTC().Truncate(time.Microsecond).AppendFormat(e.now[:0], time.RFC3339Nano)
 	e.describe(a)
+	// Growing step by step would leave several times a large page's events as garbage.
+	size := 0
+	for i := range a.Patients {
+		size += 2600 + 80*(len(a.Patients[i].Released)+len(a.Patients[i].Withheld))
+	}
+	e.out = slices.Grow(e.out, size)
 	for i := range a.Patients {
 		e.events(&a.Patients[i])
 	}

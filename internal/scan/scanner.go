@@ -27,6 +27,10 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 	}
 	doc := documents.Get().(*Document)
 	doc.text = unsafe.String(unsafe.SliceData(data), len(data))
+	// Room for a Bundle of ordinary entries spares the garbage of growing.
+	if entries := len(data) / 1024; entries > cap(doc.entries) {
+		doc.nodes, doc.links, doc.entries = make([]node, 0, entries), make([]link, 0, 3*entries), make([]entry, 0, entries)
+	}
 	s := scanner{Document: doc, maxDepth: maxDepth, names: make([]span, 0, 64)}
 
 	start := space(s.text, len(data)-len(bytes.TrimPrefix(data, []byte("\uFEFF"))))
