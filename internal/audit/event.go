@@ -1,10 +1,10 @@
 package audit
 
 import (
-	"slices"
 	"cmp"
 	"net/http"
 	"net/url"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
