@@ -83,6 +83,8 @@ func TestPastTheMemoryBudgetRequestsGet503UntilThereIsRoom(t *testing.T) {
 	}
 	sent := s.sent(func() { s.writer.Do(http.MethodPut, "Observation/large", large).Refused(503, "memory-busy") })
 	equal(t, len(sent), 0)
+	s.canned("$validate", 200, large)
+	s.writer.Do(http.MethodPost, "Observation/$validate", observation("small", "in")).Refused(503, "memory-busy")
 	// A write that has been made is never answered with an error for lack of memory.
 	s.canned("Observation", 201, large)
 	s.writer.Do(http.MethodPost, "Observation", observation("small", "in")).Want(201)

@@ -12,7 +12,7 @@ import (
 
 // Tab is what one client's request runs up: the memory of its bodies, and the
 // time in which the FHIR server worked for it. The gateway's own queries stay
-// off it. They hold one small page at a time, and their time is time added.
+// off it, and their time is time added.
 type Tab struct {
 	RequestID string
 	Memory    buffer.Share
@@ -61,10 +61,17 @@ func (t *Tab) begin(req Request) time.Time {
 	if t == nil {
 		return time.Time{}
 	}
-	if req.Method != "" && req.Method != http.MethodGet && !strings.HasSuffix(req.URL, "_search") {
+	if writes(req) {
 		t.wrote.Store(true)
 	}
 	return time.Now()
+}
+
+// writes is false of searches and operations that are sent by POST.
+func writes(req Request) bool {
+	path, _, _ := strings.Cut(req.URL, "?")
+	last := path[strings.LastIndexByte(path, '/')+1:]
+	return req.Method != "" && req.Method != http.MethodGet && last != "_search" && (!strings.HasPrefix(last, "$") || strings.HasPrefix(last, "$meta-"))
 }
 
 func (t *Tab) end(began time.Time) {

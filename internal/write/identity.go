@@ -54,17 +54,26 @@ func (wr *writing) checkIdentity(_ context.Context, c *change) error {
 // A RelatedPerson does so by being the caller.
 var tying = map[string]string{"Patient": "generalPractitioner", "Encounter": "participant.individual", "RelatedPerson": ""}
 
+// participant is the caller, if the participant filter holds them to their actors' patients.
+func (wr *writing) participant(ctx context.Context) (*caller.Caller, error) {
+	if filtered, err := wr.Judge.Filtered(ctx); !filtered {
+		return nil, err
+	}
+	who, err := wr.Judge.Caller(ctx)
+	if err != nil || len(who.Actors) == 0 {
+		return nil, err
+	}
+	return who, nil
+}
+
 // checkTies keeps a caller from writing their own way through the participant filter.
 func (wr *writing) checkTies(ctx context.Context, c *change) error {
 	path, ties := tying[c.Type]
 	if !ties {
 		return nil
 	}
-	if filtered, err := wr.Judge.Filtered(ctx); !filtered {
-		return err
-	}
-	who, err := wr.Judge.Caller(ctx)
-	if err != nil || len(who.Actors) == 0 {
+	who, err := wr.participant(ctx)
+	if who == nil {
 		return err
 	}
 	states, known, err := wr.nextStates(c)
@@ -106,11 +115,8 @@ func (wr *writing) checkOwnNames(ctx context.Context, c *change) error {
 	if c.Type != "Practitioner" && c.Type != "PractitionerRole" {
 		return nil
 	}
-	if filtered, err := wr.Judge.Filtered(ctx); !filtered {
-		return err
-	}
-	who, err := wr.Judge.Caller(ctx)
-	if err != nil || len(who.Actors) == 0 {
+	who, err := wr.participant(ctx)
+	if who == nil {
 		return err
 	}
 	own := slices.ContainsFunc(c.keys(), func(key string) bool { return slices.Contains(who.Actors, key) })
