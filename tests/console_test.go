@@ -40,7 +40,7 @@ func findsPeopleInTheConsole(t *testing.T, base string, more ...[2]string) {
 		defer must(res, err)(t).Body.Close()
 		return string(must(io.ReadAll(res.Body))(t))
 	}
-	home := page(browser.Get(g.URL + "/console"))
+	home := page(browser.Get(g.URL + "/console")) //nolint:bodyclose // page closes it
 	proof := regexp.MustCompile(`name="proof" value="([^"]+)"`).FindStringSubmatch(home)
 	if proof == nil {
 		t.Fatalf("the officer is not signed in:\n%s", home)
@@ -48,7 +48,7 @@ func findsPeopleInTheConsole(t *testing.T, base string, more ...[2]string) {
 	for _, search := range append([][2]string{
 		{"name", "zoë"}, {"name", " Ørstéd-O’Quillón, Zoë "}, {"born", "1931-07-08"}, {"number", "c,77|1"}, {"number", "console-1"},
 	}, more...) {
-		if got := page(browser.PostForm(g.URL+"/console/search", url.Values{"proof": {proof[1]}, search[0]: {search[1]}})); !strings.Contains(got, "8 Jul 1931") {
+		if got := page(browser.PostForm(g.URL+"/console/search", url.Values{"proof": {proof[1]}, search[0]: {search[1]}})); !strings.Contains(got, "8 Jul 1931") { //nolint:bodyclose // page closes it
 			t.Errorf("%q does not find her:\n%s", search, got)
 		}
 	}

@@ -41,7 +41,7 @@ func TestTheUnitsCommandsRunTheProductionCaddyfileWithPrivateMetrics(t *testing.
 	}
 
 	private := &gatewaytest.Client{T: t, Origin: fmt.Sprint("http://127.0.0.1:", metrics)}
-	if page := private.Get("/metrics").Want(http.StatusOK); !strings.Contains(string(page.Body), "consentgate_break_glass_total") {
+	if page := private.Get("/metrics").Want(http.StatusOK); !strings.Contains(page.Body, "consentgate_break_glass_total") {
 		t.Errorf("the metrics are %s", page.Body)
 	}
 	(&gatewaytest.Client{T: t, Origin: g.URL}).Get("/metrics").Want(http.StatusNotFound)

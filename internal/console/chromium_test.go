@@ -42,8 +42,8 @@ func startBrowser(t *testing.T) *browser {
 	b := &browser{t: t, ctx: ctx}
 	messages := chromedp.Console(ctx)
 	go func() {
-		for message := range messages {
-			if strings.Contains(message.Text, "Content Security Policy") {
+		for message, err := range messages {
+			if err == nil && strings.Contains(message.Text, "Content Security Policy") {
 				b.mu.Lock()
 				b.violations = append(b.violations, message.Text)
 				b.mu.Unlock()

@@ -107,7 +107,8 @@ func (e *examination) try(s search) (verdict, string) {
 	}
 	samples := resources(e.samples[s.resourceType], s.resourceType)
 	for _, sample := range samples {
-		for _, value := range s.values(sample) {
+		if values := s.values(sample); len(values) > 0 {
+			value := values[0]
 			if !slices.Contains([]string{"_lastUpdated", "status", "birthdate"}, s.param) {
 				value = s.nobody + "," + value // the gateway asks for several at once, though it can do without for dates
 			}

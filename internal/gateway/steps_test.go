@@ -123,10 +123,10 @@ func TestAStepsOwnAnswerIsFilteredAndAudited(t *testing.T) {
 
 func TestAChangedWriteMeetsTheGuards(t *testing.T) {
 	g, direct := startWithSteps(t, before(requestStep(func(req *processor.Request) *processor.Response {
-		switch {
-		case req.Interaction == "update":
+		switch req.Interaction {
+		case "update":
 			copy(req.Body, bytes.ReplaceAll(req.Body, []byte(`Patient/out"`), []byte(`Patient/in" `)))
-		case req.Interaction == "read":
+		case "read":
 			req.Method, req.Path = http.MethodDelete, "Consent/deny-out"
 		}
 		return nil

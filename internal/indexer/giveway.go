@@ -24,7 +24,10 @@ func (x *Index) giveWay(ctx context.Context, status consentstore.Status) bool {
 		return false
 	}
 	end := now.Add(3*pause - now.Sub(*since)%(3*pause))
-	for time.Now().Before(end) && sleep(ctx, pause/20) == nil && x.Trusted(ctx) != nil {
+	for time.Now().Before(end) && sleep(ctx, pause/20) == nil {
+		if x.Trusted(ctx) == nil {
+			break
+		}
 	}
 	return true
 }

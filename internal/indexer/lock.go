@@ -43,7 +43,10 @@ func (x *Index) Lock(ctx context.Context, names ...string) (held context.Context
 	renewing.Go(func() {
 		defer stop()
 		// Not under held: a renewal that was abandoned could land after the release.
-		for sleep(held, lockTTL/5) == nil && take() {
+		for sleep(held, lockTTL/5) == nil {
+			if !take() {
+				return
+			}
 		}
 	})
 	return held, func() {

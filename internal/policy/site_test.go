@@ -31,7 +31,7 @@ func TestAMistakeInASiteFolderIsNamedWithItsPlace(t *testing.T) {
 		"a.rego:2: override must be a set":     with("a.rego", "package consentgate.site.override\nreason := \"emergency\""),
 		"a.rego:2: deny must be a set":         with("a.rego", "package consentgate\nsite.deny := true"),
 		"override is a rule, and cannot be":    with("consentgate/site/a.yaml", "override: {mode: disabled}"),
-		"site.rego:2: withold has no effect":   siteRules(t, `withold contains "x" if input.resource.id == "1"`),
+		"site.rego:2: withold has no effect":   siteRules(t, `withold contains "x" if input.resource.id == "1"`), //nolint:misspell // that is the mistake
 		"site.rego:2: no data file or package": siteRules(t, `deny contains "x" if input.caller.subject in data.lists.barred`),
 		"a.json:2 is not UTF-8":                with("a.json", "{\"barred\":\n[\"Zo\xeb\"]}"),
 		"a.json:2: invalid character":          with("a.json", "{\n,}"),
