@@ -15,7 +15,7 @@ import (
 // behindHAPI compares the two proxies in front of a real server.
 func (b *bench) behindHAPI(ctx context.Context) error {
 	const entries, patients = 50, 10
-	var resources [][]byte
+	resources := synthetic.Patients(1, 0) // the practitioners
 	for i := range patients {
 		resources = append(resources, fmt.Appendf(nil, `{"resourceType":"Patient","id":%q}`, patientID(i)))
 	}
