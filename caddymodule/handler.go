@@ -31,6 +31,7 @@ type handler struct {
 	people   *optout.Service
 	trail    *audit.Trail
 	storeKey *storeKey
+	handover *handover
 	active   atomic.Int64 // requests
 }
 
@@ -51,6 +52,7 @@ func (h *handler) Provision(ctx caddy.Context) error {
 		return err
 	}
 	running.(*app).starts = append(running.(*app).starts, h.starts...)
+	h.handover = newHandover(running.(*app))
 	running.(*app).jobs = append(running.(*app).jobs, h.jobs...)
 	return nil
 }
@@ -61,11 +63,13 @@ func (h *handler) ServeHTTP(w http.ResponseWriter, r *http.Request, _ caddyhttp.
 	h.active.Add(1)
 	defer h.active.Add(-1)
 	h.gateway.ServeHTTP(w, r)
+	h.handover.await()
 	return nil
 }
 
 // Cleanup runs while this configuration's last requests are still being served.
 func (h *handler) Cleanup() error {
+	h.handover.finish()
 	if key := h.storeKey; key != nil {
 		go func() {
 			for time.Sleep(time.Second); h.active.Load() > 0; {
@@ -109,6 +113,7 @@ func (a *app) Start() error {
 	for _, job := range a.jobs {
 		a.running.Go(func() { job(ctx) })
 	}
+	lastStart.Store(&start{a, time.Now()})
 	return nil
 }
 
