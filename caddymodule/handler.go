@@ -113,7 +113,7 @@ func (a *app) Start() error {
 	for _, job := range a.jobs {
 		a.running.Go(func() { job(ctx) })
 	}
-	lastStart.Store(&start{a, time.Now()})
+	lastStart.Store(&started{a, time.Now()})
 	return nil
 }
 

@@ -14,13 +14,13 @@ const (
 	longestHold    = time.Second            // in case the reload fails
 )
 
-type start struct {
+type started struct {
 	app *app
 	at  time.Time
 }
 
 // lastStart is that of the newest configuration.
-var lastStart atomic.Pointer[start]
+var lastStart atomic.Pointer[started]
 
 // handover is one handler's part in a reload.
 type handover struct {

@@ -57,7 +57,9 @@ type peakWriter struct {
 
 func (w *peakWriter) Write(p []byte) (int, error) {
 	w.measure()
-	w.first = strings.Clone(gjson.GetBytes(p, "entry.0.resource.effectiveDateTime").Str)
+	if w.first == "" { // a large answer comes in pieces
+		w.first = strings.Clone(gjson.GetBytes(p, "entry.0.resource.effectiveDateTime").Str)
+	}
 	return len(p), nil
 }
 
