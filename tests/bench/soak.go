@@ -53,7 +53,11 @@ func (b *bench) soakTest(ctx context.Context) error {
 		for range 5 {
 			var samples []float64
 			for range 20 {
-				time.Sleep(b.soak / 100)
+				select {
+				case <-time.After(b.soak / 100):
+				case <-ctx.Done():
+					return ctx.Err()
+				}
 				size, err := n.memory("VmRSS")
 				if err != nil {
 					return err
