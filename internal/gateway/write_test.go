@@ -142,6 +142,40 @@ func TestNoWriteMovesWithheldDataOutFromUnderItsConsent(t *testing.T) {
 	s.writer.Do("PATCH", "Observation/hidden", fhirPath("Observation.where(code.text='x').status", `"valueCode":"amended"`)).Refused(403, "patch-reads-data")
 }
 
+func TestAnUpdateIsHeldToTheLabelsAsADecisionReadsThem(t *testing.T) {
+	const (
+		level, levelByOID = "http://terminology.hl7.org/CodeSystem/v3-Confidentiality|", "urn:oid:2.16.840.1.113883.5.25|"
+		act, actByOID     = "http://terminology.hl7.org/CodeSystem/v3-ActCode|", "urn:oid:2.16.840.1.113883.5.4|"
+	)
+	labelled := func(labels []string) string {
+		var codings []string
+		for _, label := range labels {
+			system, code, _ := strings.Cut(label, "|")
+			codings = append(codings, `{"system":"`+system+`","code":"`+code+`"}`)
+		}
+		return observation("hidden", "out", `"meta":{"security":[`+strings.Join(codings, ",")+`]}`)
+	}
+	for name, c := range map[string]struct {
+		before, after []string
+		want          int
+	}{
+		"a sensitivity implies R":           {keys(act + "PSY"), keys(act+"PSY", level+"N"), 403},
+		"so does one under the OID":         {keys(actByOID + "PSY"), keys(actByOID+"PSY", level+"N"), 403},
+		"an obligation does not":            {keys(act + "NORDSCLCD"), keys(act+"NORDSCLCD", level+"N"), 200},
+		"a sensitivity stays":               {keys(act + "PSY"), keys(level + "V"), 403},
+		"a level that cannot be read stays": {keys(level + "restricted"), keys(level + "N"), 403},
+		"a level under the OID can rise":    {keys(levelByOID + "R"), keys(levelByOID + "V"), 200},
+		"and cannot fall":                   {keys(levelByOID + "R"), keys(levelByOID + "N"), 403},
+		"a system can be spelled anew":      {keys(actByOID + "PSY"), keys(act + "PSY"), 200},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newSite(t)
+			s.direct.Put(labelled(c.before))
+			s.writer.Do("PUT", "Observation/hidden", labelled(c.after)).Want(c.want)
+		})
+	}
+}
+
 func TestWritesCannotAskQuestionsOfWithheldData(t *testing.T) {
 	s := newSite(t)
 	for _, guess := range []string{secret, "wrong"} {

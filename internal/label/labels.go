@@ -80,16 +80,17 @@ func (l *Labels) add(c terms.Coding) {
 
 // carriedWithin returns the labels in meta.security, of a resource and of those inside it.
 func carriedWithin(r scan.Resource) Labels {
-	l := carried(r)
+	l := Carried(r)
 	for inner := range r.Inner {
-		if its := carried(inner); its.Level() > normal || its.Doubt || len(its.Codes) > 0 {
+		if its := Carried(inner); its.Level() > normal || its.Doubt || len(its.Codes) > 0 {
 			l.Inherit(its)
 		}
 	}
 	return l
 }
 
-func carried(r scan.Resource) (l Labels) {
+// Carried returns the labels in a resource's own meta.security.
+func Carried(r scan.Resource) (l Labels) {
 	security := gjson.Get(r.Raw(), "meta.security")
 	if !security.IsArray() {
 		l.Doubt = security.Type != gjson.Null

@@ -61,7 +61,7 @@ func (s *Service) Of(r scan.Resource) Labels {
 	if seen.code {
 		Codings(r.JSON(), func(c terms.Coding) { s.labelCode(c, &found) })
 	}
-	if s.restrictDocuments && (seen.attachment || r.Type() == "Binary" || r.Type() == "Media") && carried(r).level == 0 {
+	if s.restrictDocuments && (seen.attachment || r.Type() == "Binary" || r.Type() == "Media") && Carried(r).level == 0 {
 		l.level = max(l.level, restricted)
 	}
 	if found.level != 0 {

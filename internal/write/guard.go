@@ -1,15 +1,11 @@
 package write
 
 import (
-	"cmp"
 	"context"
 	"fmt"
 	"net/http"
 	"slices"
 	"strings"
-
-	"github.com/tidwall/gjson"
-	"github.com/tidwall/sjson"
 
 	"github.com/consentgate/consentgate/internal/attribute"
 	"github.com/consentgate/consentgate/internal/enforce"
@@ -92,7 +88,7 @@ func (wr *writing) checkWithheld(ctx context.Context, c *change, old scan.Resour
 	}
 	// The writer supplies all the content, so giving a patient to what had none reveals nothing.
 	if verdict.Reason == enforce.ReasonUnattributed && len(verdict.Patients) == 0 {
-		return keepsLabels(labelsOf(old.JSON()), labelsOf(next.JSON()))
+		return keepsLabels(old, next)
 	}
 	if err := wr.keepsPlace(ctx, old, next, verdict); err != nil {
 		return err
@@ -116,7 +112,7 @@ func (wr *writing) bareBinary(c *change) (scan.Resource, error) {
 
 // keepsPlace fails if the next state of a withheld resource has other patients or lower labels.
 func (wr *writing) keepsPlace(ctx context.Context, old, next scan.Resource, verdict enforce.Verdict) error {
-	if err := keepsLabels(labelsOf(old.JSON()), labelsOf(next.JSON())); err != nil {
+	if err := keepsLabels(old, next); err != nil {
 		return err
 	}
 	if old.Type() == "Patient" {
@@ -146,72 +142,6 @@ func (wr *writing) staysWithheld(ctx context.Context, next scan.Resource) error 
 		err = moved("changes what the Consent goes by")
 	}
 	return err
-}
-
-const (
-	confidentiality = "http://terminology.hl7.org/CodeSystem/v3-Confidentiality|"
-	levels          = "ULMNRV"
-	maxLabels       = 100
-)
-
-func codes(codings gjson.Result) []string {
-	var keys []string
-	for _, coding := range codings.Array() {
-		keys = append(keys, coding.Get("system").Str+"|"+coding.Get("code").Str)
-	}
-	return keys
-}
-
-func labelsOf(resource gjson.Result) []string { return codes(resource.Get("meta.security")) }
-
-// level is the highest confidentiality. Without one it is R if there is any
-// other label, which may be a sensitivity, and else N.
-func level(labels []string) int {
-	highest := -1
-	for _, label := range labels {
-		if code, ok := strings.CutPrefix(label, confidentiality); ok && len(code) == 1 {
-			highest = max(highest, strings.Index(levels, code))
-		}
-	}
-	switch {
-	case highest >= 0:
-		return highest
-	case slices.ContainsFunc(labels, func(label string) bool { return strings.Contains(label, "/v3-ActCode|") }):
-		return strings.Index(levels, "R")
-	}
-	return strings.Index(levels, "N")
-}
-
-func keepsLabels(before, after []string) error {
-	others := slices.DeleteFunc(slices.Clone(before), func(label string) bool { return strings.HasPrefix(label, confidentiality) })
-	if level(after) < level(before) || !within(others, after) {
-		return moved("lowers the resource's security labels")
-	}
-	return nil
-}
-
-// checkMeta goes by the request alone where it can, so that a refusal does not
-// tell which labels the resource has.
-func (wr *writing) checkMeta(ctx context.Context, c *change, old scan.Resource) (err error) {
-	body, labels := old.Raw(), 0
-	fhir.Walk(c.Resource.JSON(), "parameter.valueMeta.security", func(coding gjson.Result) {
-		if labels++; err == nil && labels <= maxLabels {
-			body, err = sjson.SetRaw(body, "meta.security.-1", coding.Raw)
-		}
-	})
-	switch {
-	case err != nil || labels == 0:
-		return err
-	case labels > maxLabels:
-		return fhir.TooCostly("A withheld resource takes %d labels at a time.", maxLabels)
-	case c.Operation == "$meta-delete":
-		return moved("removes security labels")
-	}
-	doc, err := scan.Parse([]byte(body), wr.Server.MaxDepth())
-	if err != nil {
-		return fhir.Invalid("body-invalid", "The labels cannot be added to the resource.")
-	}
-	return cmp.Or(keepsLabels(labelsOf(old.JSON()), labelsOf(doc.Root().JSON())), wr.staysWithheld(ctx, doc.Root()))
 }
 
 // pin makes the write fail if the resource has changed since it was checked.
