@@ -10,6 +10,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/fhir/r4"
 )
 
@@ -117,7 +118,7 @@ func (s *Server) perform(base string, e gjson.Result) (*reply, error) {
 	if err != nil || method == "" || target == "" || method == http.MethodPost && strings.Trim(path, "/") == "" {
 		return nil, fail(400, "the entry has no usable request.method and request.url")
 	}
-	header := http.Header{"Accept": {fhirJSON}}
+	header := http.Header{"Accept": {fhir.MediaType}}
 	for member, name := range entryHeaders {
 		header.Set(name, request.Get(member).Str)
 	}

@@ -9,6 +9,7 @@ import (
 	"time"
 	"unicode/utf8"
 
+	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/fhir/r4"
 )
 
@@ -88,18 +89,18 @@ func (x searchIndex) candidates(typ, param, value string) (listed []*record, ok 
 	prefix := typ + "?" + name + "="
 	switch p, _ := r4.SearchParam(typ, name); {
 	case p.Type == "token" && modifier == "", p.Type == "reference" && modifier == "identifier":
-		parts := split(value, '|')
-		value = unescape(parts[len(parts)-1])
+		parts := fhir.SplitEscaped(value, '|')
+		value = fhir.Unescape(parts[len(parts)-1])
 		ok = value != ""
 	case modifier != "":
 	case p.Type == "reference":
-		value = plainID(unescape(value))
+		value = plainID(fhir.Unescape(value))
 		listed, ok = x[prefix+unresolved], value != unresolved
 	case p.Type == "date":
 		_, err := time.Parse(time.DateOnly, value)
 		ok = err == nil
 	default:
-		value, ok = startOf(unescape(value))
+		value, ok = startOf(fhir.Unescape(value))
 	}
 	return slices.Concat(listed, x[prefix+value]), ok
 }
@@ -112,7 +113,7 @@ func (s *store) narrowed(typ string, values url.Values) []*version {
 		for _, value := range values[param] {
 			var listed []*record
 			known := value != ""
-			for _, alternative := range split(value, ',') {
+			for _, alternative := range fhir.SplitEscaped(value, ',') {
 				some, ok := s.index.candidates(typ, param, alternative)
 				listed, known = append(listed, some...), known && ok
 			}

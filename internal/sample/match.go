@@ -8,6 +8,8 @@ import (
 	"time"
 
 	"github.com/tidwall/gjson"
+
+	"github.com/consentgate/consentgate/internal/fhir"
 )
 
 // An elementTest tells whether one element matches one search value.
@@ -44,22 +46,6 @@ func elements(body []byte, paths ...string) (all []gjson.Result) {
 	return all
 }
 
-// split cuts at each separator that no backslash escapes.
-func split(value string, separator byte) (parts []string) {
-	start := 0
-	for i := 0; i < len(value); i++ {
-		switch value[i] {
-		case '\\':
-			i++
-		case separator:
-			parts, start = append(parts, value[start:i]), i+1
-		}
-	}
-	return append(parts, value[start:])
-}
-
-var unescape = strings.NewReplacer(`\\`, `\`, `\,`, `,`, `\|`, `|`, `\$`, `$`).Replace
-
 // codings returns a CodeableConcept's codings, or else the element itself.
 func codings(e gjson.Result) []gjson.Result {
 	if list := e.Get("coding"); e.IsObject() && list.Exists() {
@@ -76,11 +62,11 @@ func codeOf(e gjson.Result) string {
 }
 
 func matchToken(_ *query, _, value string) (elementTest, error) {
-	parts := split(value, '|')
+	parts := fhir.SplitEscaped(value, '|')
 	if len(parts) > 2 {
 		return nil, fail(400, "the token %q has more than one unescaped |", value)
 	}
-	system, code, anySystem := unescape(parts[0]), unescape(parts[len(parts)-1]), len(parts) == 1
+	system, code, anySystem := fhir.Unescape(parts[0]), fhir.Unescape(parts[len(parts)-1]), len(parts) == 1
 	return func(e gjson.Result) bool {
 		return slices.ContainsFunc(codings(e), func(e gjson.Result) bool {
 			// A plain code's system is implied by its element.
@@ -108,7 +94,7 @@ func matchReference(q *query, modifier, value string) (elementTest, error) {
 		test, err := matchToken(q, "", value)
 		return func(e gjson.Result) bool { return test(e.Get("identifier")) }, err
 	}
-	want := q.local(unescape(value))
+	want := q.local(fhir.Unescape(value))
 	return func(e gjson.Result) bool {
 		got := q.referent(e)
 		_, id, _ := strings.Cut(got, "/")
@@ -129,7 +115,7 @@ func texts(e gjson.Result) (all []string) {
 }
 
 func matchString(_ *query, modifier, value string) (elementTest, error) {
-	value = unescape(value)
+	value = fhir.Unescape(value)
 	lower := strings.ToLower(value)
 	return func(e gjson.Result) bool {
 		return slices.ContainsFunc(texts(e), func(text string) bool {
@@ -145,7 +131,7 @@ func matchString(_ *query, modifier, value string) (elementTest, error) {
 }
 
 func matchURI(_ *query, modifier, value string) (elementTest, error) {
-	value = unescape(value)
+	value = fhir.Unescape(value)
 	return func(e gjson.Result) bool {
 		return e.Str == value || modifier == "below" && strings.HasPrefix(e.Str, value)
 	}, nil

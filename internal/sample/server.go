@@ -5,24 +5,19 @@ package sample
 
 import (
 	"cmp"
-	"encoding/json"
-	"errors"
-	"fmt"
 	"io"
 	"maps"
 	"net/http"
-	"net/url"
 	"strconv"
 	"strings"
 	"sync"
 	"time"
 
-	"github.com/consentgate/consentgate/internal/fhir/r4"
+	"github.com/consentgate/consentgate/internal/fhir"
 )
 
 const (
 	basePath = "/fhir"
-	fhirJSON = "application/fhir+json"
 	maxBody  = 256 << 20
 )
 
@@ -105,123 +100,6 @@ func New(opts Options) *Server {
 
 type handler func(*call) (*reply, error)
 
-// A call is one interaction, sent alone or as an entry of a Bundle.
-type call struct {
-	method string
-	base   string
-	path   []string
-	query  url.Values
-	header http.Header
-	body   []byte
-}
-
-// newCall takes the path below the base.
-func newCall(method, base, path, query string, header http.Header, body []byte) (*call, error) {
-	values, err := url.ParseQuery(query)
-	if err != nil {
-		return nil, fail(400, "the query is malformed: %v", err)
-	}
-	if method == http.MethodHead {
-		method = http.MethodGet
-	}
-	return &call{method, base, strings.Split(strings.Trim(path, "/"), "/"), values, header, body}, nil
-}
-
-// part returns a segment of the path, or "" past its end.
-func (c *call) part(i int) string {
-	if i < len(c.path) {
-		return c.path[i]
-	}
-	return ""
-}
-
-// shape is the path with T in place of each type and id in place of each id.
-func (c *call) shape() string {
-	parts := make([]string, len(c.path))
-	for i, p := range c.path {
-		switch {
-		case i%2 == 0 && r4.IsType(p), i == 2 && p == "*":
-			p = "T"
-		case i > 0 && validID.MatchString(p):
-			p = "id"
-		case p == "T":
-			p = "unknown"
-		}
-		parts[i] = p
-	}
-	return strings.Join(parts, "/")
-}
-
-func (c *call) prefers(preference string) bool {
-	return strings.Contains(strings.Join(c.header.Values("Prefer"), ","), preference)
-}
-
-// A reply is the answer to a call.
-type reply struct {
-	status  int
-	header  http.Header
-	body    []byte
-	version *version // the resource read or written, if there is one
-	wrote   bool     // the body is still to be made from version; see content
-}
-
-func ok(body []byte) (*reply, error) { return &reply{status: 200, body: body}, nil }
-
-// content is late because a transaction rewrites references after its writes.
-func (r *reply) content(c *call) []byte {
-	switch {
-	case !r.wrote:
-		return r.body
-	case c.prefers("return=minimal"):
-		return nil
-	case c.prefers("return=OperationOutcome"):
-		return outcome("information", "informational", "stored as "+r.version.location())
-	}
-	return r.version.body
-}
-
-// A fault is an error with an HTTP status.
-type fault struct {
-	error
-	status int
-}
-
-func (f fault) Unwrap() error { return f.error }
-
-func fail(status int, format string, args ...any) error {
-	return fault{fmt.Errorf(format, args...), status}
-}
-
-var issueCodes = map[int]string{
-	400: "invalid", 404: "not-found", 406: "not-supported", 410: "deleted",
-	412: "conflict", 413: "too-long", 415: "not-supported",
-}
-
-func refusal(err error) *reply {
-	f := fault{status: 400}
-	errors.As(err, &f)
-	return &reply{status: f.status, body: outcome("error", cmp.Or(issueCodes[f.status], "processing"), err.Error())}
-}
-
-func outcome(severity, code, text string) []byte {
-	return fmt.Appendf(nil, `{"resourceType":"OperationOutcome","issue":[{"severity":%q,"code":%q,"diagnostics":%s}]}`,
-		severity, code, encode(text))
-}
-
-// object is JSON whose member order does not matter.
-type object = map[string]any
-
-// encode is only given values that JSON can hold.
-func encode(v any) []byte {
-	var b strings.Builder
-	e := json.NewEncoder(&b)
-	e.SetEscapeHTML(false)
-	if err := e.Encode(v); err != nil {
-		panic(err)
-	}
-	return []byte(strings.TrimSuffix(b.String(), "\n"))
-}
-
 // ServeHTTP answers one FHIR request.
 func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	rep, err := s.answer(w, r)
@@ -230,7 +108,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	h := w.Header()
 	if len(rep.body) > 0 {
-		h.Set("Content-Type", fhirJSON+";charset=utf-8")
+		h.Set("Content-Type", fhir.MediaType+";charset=utf-8")
 		h.Set("Content-Length", strconv.Itoa(len(rep.body)))
 	}
 	if v := rep.version; v != nil {
@@ -312,34 +190,4 @@ func (s *Server) dispatch(c *call) (*reply, error) {
 		}
 	}
 	return nil, fail(404, "this server does not know %s /%s", c.method, strings.Join(c.path, "/"))
-}
-
-func (s *Server) metadata(c *call) (*reply, error) {
-	own := []string{"read", "vread", "update", "patch", "delete", "history-instance", "create", "search-type"}
-	system := []string{"transaction", "batch", "search-system"}
-	if !s.opts.NoHistory {
-		own, system = append(own, "history-type"), append(system, "history-system")
-	}
-	coded := func(codes []string) (list []object) {
-		for _, code := range codes {
-			list = append(list, object{"code": code})
-		}
-		return list
-	}
-	var resources []object
-	for _, typ := range r4.Types() {
-		resource := object{"type": typ, "interaction": coded(own), "versioning": "versioned-update", "updateCreate": true}
-		var params []object
-		for _, p := range r4.SearchParams(typ) {
-			if matchers[p.Type] != nil {
-				params = append(params, object{"name": p.Name, "type": p.Type})
-				resource["searchParam"] = params
-			}
-		}
-		resources = append(resources, resource)
-	}
-	return ok(fmt.Appendf(nil, `{"resourceType":"CapabilityStatement","status":"active","date":"2024-01-01","kind":"instance",`+
-		`"software":{"name":"consentgate sample server"},"implementation":{"description":"In memory","url":%s},`+
-		`"fhirVersion":"4.0.1","format":[%q,"json"],"patchFormat":["application/json-patch+json"],"rest":[%s]}`,
-		encode(c.base), fhirJSON, encode(object{"mode": "server", "resource": resources, "interaction": coded(system)})))
 }

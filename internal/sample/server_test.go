@@ -9,6 +9,7 @@ import (
 
 	"github.com/tidwall/gjson"
 
+	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/sample/synthetic"
 )
 
@@ -264,7 +265,7 @@ func TestBinaryIsRawUnlessFHIRIsAskedFor(t *testing.T) {
 	run(t, newServer(t, Options{}), []step{
 		{"POST Binary", "Content-Type: text/plain\nX-Security-Context: Patient/ann", "hello", 201, `"data":"aGVsbG8="`},
 		{"GET Binary/1", "", "", 200, "X-Security-Context: Patient/ann\r\nhello"},
-		{"GET Binary/1", "Accept: " + fhirJSON, "", 200, `"contentType":"text/plain","securityContext":{"reference":"Patient/ann"}`},
+		{"GET Binary/1", "Accept: " + fhir.MediaType, "", 200, `"contentType":"text/plain","securityContext":{"reference":"Patient/ann"}`},
 	})
 }
 
