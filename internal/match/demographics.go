@@ -114,7 +114,16 @@ func readName(v gjson.Result) Name {
 	if n.Family != "" || len(n.Given) > 0 {
 		return n
 	}
-	whole := text(v.Get("text"))
+	parts := ParseName(text(v.Get("text")))
+	n.Family, n.Given = parts.Family, parts.Given
+	if parts.Suffix != nil {
+		n.Suffix = parts.Suffix
+	}
+	return n
+}
+
+// ParseName takes a whole name apart: "Lee, Ann" or "Ann Lee Jr".
+func ParseName(whole string) (n Name) {
 	if family, given, ok := strings.Cut(whole, ","); ok && generation(given) == "" {
 		n.Family, n.Given = family, strings.Fields(given)
 	} else if words := strings.Fields(whole); len(words) > 0 {

@@ -7,10 +7,8 @@ import (
 	"strings"
 	"unicode"
 
-	"github.com/tidwall/gjson"
 	"golang.org/x/text/width"
 
-	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/match"
 )
 
@@ -115,7 +113,7 @@ func (l *list) add(r *row, f fields) {
 func (f fields) name() match.Name {
 	name := match.Name{Family: f.one(colFamily), Given: f.all(colGiven)}
 	if whole := f.one(colName); name.Family == "" && len(name.Given) == 0 && whole != "" {
-		name = match.Read(gjson.Parse(`{"name":[{"text":` + fhir.Quote(whole) + `}]}`)).Names[0]
+		name = match.ParseName(whole)
 	}
 	if len(name.Given) > 0 {
 		name.Given = append(name.Given, f.all(colMiddle)...)

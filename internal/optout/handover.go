@@ -79,6 +79,9 @@ func (s *Service) handOver(ctx context.Context, parted map[string][]string) erro
 
 // decideOn stores a recorder's word. Requests about the two records wait meanwhile.
 func (s *Service) decideOn(ctx context.Context, patient, candidate, status, by string) (indexer.Pair, bool, error) {
+	if err := s.index.Trusted(ctx); err != nil {
+		return indexer.Pair{}, false, err
+	}
 	ctx, release, err := s.index.Lock(ctx, patient, candidate)
 	if err != nil {
 		return indexer.Pair{}, false, err

@@ -82,7 +82,6 @@ func (s *Service) File(ctx context.Context, patientKey string) (File, error) {
 	if err != nil && !errors.Is(err, upstream.ErrUnsupported) {
 		return File{}, err
 	}
-	own := &person{keys: append(fhir.IdentifierKeys(p.patient), patientKey)}
 	for _, id := range slices.Compact(slices.Sorted(slices.Values(ids))) {
 		stored, err := s.server.Read(ctx, "Consent/"+id)
 		if upstream.Absent(err) {
@@ -94,7 +93,7 @@ func (s *Service) File(ctx context.Context, patientKey string) (File, error) {
 		text, _ := terms.Extract(consent) // one that is not understood has terms too
 		inForce := text != "" && slices.Contains(indexed, id) && s.inForce(s.read(text))
 		file.Consents = append(file.Consents, Filed{
-			Consent: consent, InForce: inForce, OptOut: inForce && s.isOptOut(consent), Named: s.isAbout(consent, own),
+			Consent: consent, InForce: inForce, OptOut: inForce && s.isOptOut(consent), Named: s.isAbout(consent, p.alone()),
 			Sender: slices.DeleteFunc([]string{from.user, from.organization}, func(text string) bool { return text == "" }),
 		})
 	}
@@ -151,9 +150,6 @@ func (s *Service) OptIn(ctx context.Context, call exchange.Call, patientKey stri
 
 // Decide confirms or rejects a match, and reports whether its records are one person afterwards.
 func (s *Service) Decide(ctx context.Context, call exchange.Call, pair indexer.Pair, status string) (onePerson bool, err error) {
-	if err := s.index.Trusted(ctx); err != nil {
-		return false, err
-	}
 	_, onePerson, err = s.decideOn(ctx, pair.Patient, pair.Candidate, status, call.Caller.Subject)
 	return onePerson, err
 }

@@ -147,9 +147,6 @@ func (s *Service) postMatch(ctx context.Context, call exchange.Call) (*exchange.
 }
 
 func (s *Service) decide(ctx context.Context, patient, candidate, status string, by *caller.Caller) (*exchange.Answer, error) {
-	if err := s.index.Trusted(ctx); err != nil {
-		return nil, err
-	}
 	pair, onePerson, err := s.decideOn(ctx, patient, candidate, status, by.Subject)
 	return plainJSON(struct {
 		indexer.Pair

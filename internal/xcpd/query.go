@@ -7,7 +7,6 @@ import (
 	"strings"
 
 	"github.com/beevik/etree"
-	"github.com/tidwall/gjson"
 
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/match"
@@ -183,7 +182,7 @@ func (r *reader) names() (names []match.Name) {
 	for _, value := range r.values("livingSubjectName") {
 		name := match.Name{Family: r.part(value, "family"), Given: r.parts(value, "given"), Prefix: r.parts(value, "prefix"), Suffix: r.parts(value, "suffix")}
 		if whole := r.short("livingSubjectName", text(value)); name.Family == "" && name.Given == nil {
-			name = match.Read(gjson.Parse(`{"name":[{"text":` + fhir.Quote(whole) + `}]}`)).Names[0]
+			name = match.ParseName(whole)
 		}
 		if name.Family != "" || len(name.Given) > 0 {
 			names = append(names, name)

@@ -42,8 +42,11 @@ func readCSV(path string) (rows []map[string]string, err error) {
 	r := csv.NewReader(file)
 	r.FieldsPerRecord, r.TrimLeadingSpace = -1, true
 	lines, err := r.ReadAll()
-	if err != nil || len(lines) < 2 {
+	if err != nil {
 		return nil, fmt.Errorf("%s is not a table: %w", path, err)
+	}
+	if len(lines) < 2 {
+		return nil, fmt.Errorf("%s has no rows", path)
 	}
 	for _, line := range lines[1:] {
 		row := map[string]string{}
