@@ -12,8 +12,12 @@ import (
 	"unicode"
 )
 
-// The mark has Excel read the file as UTF-8.
+// The byte-order mark has Excel read the file as UTF-8.
 const resultHeader = "\uFEFFline,outcome,detail,mark,eid,family,given,birth_date\n"
+
+// markFormat begins each mark. It changes whenever a row's mark would, as when
+// its body is built in another way.
+const markFormat = "v1-"
 
 // createResult overwrites nothing but the result of an earlier run. It leaves that
 // in place, so that a run that is killed does not lose it.
@@ -52,9 +56,15 @@ func marksDone(path string) (map[string]bool, error) {
 	}
 	done := map[string]bool{}
 	for r := range records(string(text), ',') {
-		if c := r.cells; len(c) > 3 && (c[1] == optedOut || c[1] == already) {
-			done[c[3]] = true
+		c := r.cells
+		if len(c) < 4 || c[1] != optedOut && c[1] != already {
+			continue
 		}
+		if !strings.HasPrefix(c[3], markFormat) {
+			return nil, fmt.Errorf("%s has a mark on line %d that this version cannot read; "+
+				"use the version that wrote it, or remove the file to send every row again", path, r.line)
+		}
+		done[c[3]] = true
 	}
 	return done, nil
 }
@@ -68,7 +78,7 @@ func passOver(rows []*row, url string, done map[string]bool) (count int) {
 			continue
 		}
 		sum := sha256.Sum256(fmt.Appendf(nil, "%s\n%d\n%s", url, r.line, r.body()))
-		if r.mark = fmt.Sprintf("%x", sum[:12]); done[r.mark] {
+		if r.mark = fmt.Sprintf("%s%x", markFormat, sum[:12]); done[r.mark] {
 			r.outcome, r.detail = already, "An earlier run did this row. It was not sent again, and an opt-in since then stands."
 			count++
 		}

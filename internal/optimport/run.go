@@ -44,7 +44,7 @@ type Options struct {
 }
 
 // Run imports a list. It returns an error unless every row was dealt with. Once
-// the list is read, the result file is written however the run ends.
+// the list is read, there is a result file however the run ends.
 func Run(ctx context.Context, o Options) error {
 	if o.Workers < 1 || o.Workers > maxWorkers {
 		return fmt.Errorf("--workers must be from 1 to %d", maxWorkers)
@@ -99,7 +99,12 @@ func Run(ctx context.Context, o Options) error {
 		r.outcome = cmp.Or(r.outcome, unsent)
 		counts[r.outcome]++
 	}
-	if err := errors.Join(replaceResult(result, l.rows), result.Close()); err != nil {
+	// A mistyped --gateway must not cost the record of what is done.
+	kept := len(done) > 0 && counts[optedOut]+counts[already] == 0 && counts[failed]+counts[notSent] > 0
+	if !kept {
+		err = replaceResult(result, l.rows)
+	}
+	if err := errors.Join(err, result.Close()); err != nil {
 		return errors.Join(stopped, err)
 	}
 	for _, outcome := range []string{ready, optedOut, already, skipped, notFound, doubtful, invalid, failed, notSent} {
@@ -110,7 +115,11 @@ func Run(ctx context.Context, o Options) error {
 	if o.DryRun {
 		fmt.Fprint(o.Out, "Nothing was sent. ")
 	}
-	fmt.Fprintf(o.Out, "Each row's outcome is in %s.\n", path)
+	if kept {
+		fmt.Fprintf(o.Out, "No row went through, so %s still holds the earlier result.\n", path)
+	} else {
+		fmt.Fprintf(o.Out, "Each row's outcome is in %s.\n", path)
+	}
 	open := slices.DeleteFunc(slices.Clone(l.rows), func(r *row) bool { return slices.Contains([]string{ready, optedOut, already, skipped}, r.outcome) })
 	if stopped == nil && len(open) > 0 {
 		return fmt.Errorf("%d of %d rows need attention, the first on line %d: %s", len(open), len(l.rows), open[0].line, open[0].detail)

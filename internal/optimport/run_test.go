@@ -203,6 +203,33 @@ func TestASecondRunLeavesAloneWhoeverOptedBackIn(t *testing.T) {
 	}
 }
 
+func TestARunAtAMistypedGatewayKeepsTheRecordOfWhatIsDone(t *testing.T) {
+	for problem, status := range map[string]int{"without /fhir": http.StatusNotFound, "need attention": http.StatusBadGateway} {
+		j := newJob(t, "EID\n100001\n")
+		j.run(t.Context(), "", optedOut)
+		j.recorder.Do(http.MethodDelete, "/optout/100001", "").Want(http.StatusOK)
+
+		right := j.Gateway
+		j.Gateway, j.instead = right+"/fhir", slices.Repeat([]http.HandlerFunc{answer(status, "")}, j.requests+maxFailures)
+		j.run(t.Context(), problem, optedOut)
+		j.Gateway, j.instead = right, nil
+		if j.run(t.Context(), "", already); len(j.server.All("Consent?status=active")) > 0 {
+			t.Errorf("after a %d, the opt-in was undone", status)
+		}
+	}
+}
+
+func TestAResultWithAnotherVersionsMarksStopsTheRun(t *testing.T) {
+	j := newJob(t, "EID\n100001\n")
+	j.run(t.Context(), "", optedOut)
+	if err := os.WriteFile(j.Result, []byte(strings.Replace(fixture(t, j.Result), markFormat, "v2-", 1)), 0o600); err != nil {
+		t.Fatal(err)
+	}
+	if j.run(t.Context(), "line 2 that this version cannot read", optedOut); j.requests != 1 {
+		t.Errorf("%d requests", j.requests)
+	}
+}
+
 func TestAnEarlierResultCoversNeitherAnotherGatewayNorANamesake(t *testing.T) {
 	const list = "Name,DOB,SSN\nAnn Lee,1980-01-01,900112233\n"
 	trial, j := newJob(t, list), newJob(t, list)
