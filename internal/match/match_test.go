@@ -122,6 +122,19 @@ func TestSearchFindsAndGradesEachKindOfDifference(t *testing.T) {
 	}
 }
 
+// Blocks are kept in Redis, and a Digest on the FHIR server. If these change, so must
+// the versions of those formats, or a new record would miss a person's earlier keys.
+func TestStoredKeysAreThoseOfFormatOne(t *testing.T) {
+	d := read(person(robert, home, withSSN("900-11-2233"), `"telecom":[{"system":"phone","value":"410-555-0134"}]`))
+	d.Identifiers = append(d.Identifiers, Identifier{"urn:insurer", "F1"})
+	if got := strings.Join(Blocks(d), " "); got != "~7NIS15ShXEU ~CG6zI0bfEdU ~M38xjuGd5gY ~UALai77VUVk ~YiENopTHvQI ~fdd58jw88r8 ~lmeNBaXKKBE ~nxtWQZCD9RY ~rGeqiEWVUQc" {
+		t.Errorf("the blocks are %s", got)
+	}
+	if got := Digest(d); got != "07nZqDjCmpBN2oSidgf1po4I" {
+		t.Errorf("the digest is %s", got)
+	}
+}
+
 func TestReasonsAddUpToTheScore(t *testing.T) {
 	got := New(Options{}).Compare(read(person(robert)), read(person("Bob/Nunez//1980-04-03/m")), Submitted)
 	want := []Reason{{"given name", Nickname, 5}, {"family name", Same, 9}, {"birth date", Typo, 7}, {"sex", Same, 1}}
