@@ -3,8 +3,6 @@ package tests
 import (
 	"strings"
 	"testing"
-
-	"github.com/consentgate/consentgate/internal/gateway/gatewaytest"
 )
 
 func TestBreakGlassIsCountedInCaddysMetrics(t *testing.T) {
@@ -14,7 +12,7 @@ func TestBreakGlassIsCountedInCaddysMetrics(t *testing.T) {
 	g.As("Reader").Get("Patient/patient-1").Want(403)
 	urgent.Get("Patient/patient-1").Want(200)
 
-	metrics := (&gatewaytest.Client{T: t, Origin: "http://" + g.admin}).Get("/metrics").Want(200).Body
+	metrics := g.metrics()
 	if !strings.Contains(metrics, "\nconsentgate_break_glass_total 1\n") {
 		t.Error(metrics)
 	}

@@ -30,11 +30,9 @@ func scrapeAfterTraffic(t *testing.T) string {
 	reader.Get("Observation?patient=patient-1,patient-2").Want(http.StatusOK)
 	reader.Get("Patient/patient-404").Want(http.StatusNotFound)
 
-	if output, code := g.command("reload", "--config", g.caddyfile(server, events, "observe")); code != 0 {
-		t.Fatal(output)
-	}
+	g.reload(g.caddyfile(server, events, "observe"))
 	gatewaytest.Eventually(t, "observe mode releases", func() bool { return reader.Get("Patient/patient-1").Status == http.StatusOK })
-	return (&gatewaytest.Client{T: t, Origin: "http://" + g.admin}).Get("/metrics").Want(http.StatusOK).Body
+	return g.metrics()
 }
 
 func TestTheManualAndTheAlertsNameTheMetricsThatAGatewayHas(t *testing.T) {

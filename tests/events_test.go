@@ -158,7 +158,7 @@ func TestEventsWaitThroughAnOutageAReloadAndACrash(t *testing.T) {
 	}
 	awaitBacklog := func(n string) {
 		gatewaytest.Eventually(t, "a backlog of "+n, func() bool {
-			for line := range strings.Lines((&gatewaytest.Client{T: t, Origin: "http://" + g.admin}).Get("/metrics").Body) {
+			for line := range strings.Lines(g.metrics()) {
 				if strings.HasPrefix(line, "consentgate_events_backlog{") {
 					return strings.HasSuffix(line, "} "+n+"\n")
 				}
@@ -168,9 +168,7 @@ func TestEventsWaitThroughAnOutageAReloadAndACrash(t *testing.T) {
 	}
 
 	put("a").Want(http.StatusCreated)
-	if output, code := g.command("reload", "--config", g.caddyfile(base, setting, "conceal")); code != 0 {
-		t.Fatal(output)
-	}
+	g.reload(g.caddyfile(base, setting, "conceal"))
 	put("b").Want(http.StatusCreated)
 	g.Kill()
 	g.start(config)

@@ -116,6 +116,18 @@ func (g *gateway) run(config string) {
 	})
 }
 
+func (g *gateway) reload(config string) {
+	g.t.Helper()
+	if out, code := g.command("reload", "--config", config); code != 0 {
+		g.t.Fatalf("the reload failed: %s", out)
+	}
+}
+
+func (g *gateway) metrics() string {
+	g.t.Helper()
+	return (&gatewaytest.Client{T: g.t, Origin: "http://" + g.admin}).Get("/metrics").Want(http.StatusOK).Body
+}
+
 func (g *gateway) await(path string) {
 	g.t.Helper()
 	if err := g.Await(launch.Answers(g.URL + path)); err != nil {

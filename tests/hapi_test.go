@@ -34,7 +34,7 @@ func takePatient(t *testing.T, base string) string {
 	t.Helper()
 	population.Lock()
 	defer population.Unlock()
-	if !population.loaded || len(population.free) == 0 {
+	if len(population.free) == 0 {
 		population.free, population.loaded = loadPatients(t, base), true
 	}
 	id := population.free[0]

@@ -21,13 +21,6 @@ import (
 // take every 503 for a fault.
 const patientStaleness = "max_staleness 30s"
 
-func (g *gateway) reload(config string) {
-	g.t.Helper()
-	if out, code := g.command("reload", "--config", config); code != 0 {
-		g.t.Fatalf("the reload failed: %s", out)
-	}
-}
-
 func (g *gateway) builds() int { return strings.Count(g.Output(), "building the consent index") }
 
 func TestReloadsDropNoRequest(t *testing.T) {

@@ -46,9 +46,8 @@ func TestAnAuthorWritesTestsEnforcesAndExplainsARule(t *testing.T) {
 	}
 
 	writeFile(t, rules, "new.rego", "package consentgate.site\n\ndeny contains \"x\" if input.caler\n")
-	admin := &gatewaytest.Client{T: t, Origin: "http://" + g.admin}
 	gatewaytest.Eventually(t, "the failure shows in the metrics", func() bool {
-		return strings.Contains(admin.Get("/metrics").Body, `consentgate_policy_loads_total{result="failed"} 1`)
+		return strings.Contains(g.metrics(), `consentgate_policy_loads_total{result="failed"} 1`)
 	})
 	reader.Get("/fhir/Patient/patient-1").Want(http.StatusForbidden)
 	if output, code := g.command("validate", "--config", config); code == 0 || !strings.Contains(output, "new.rego:3") {
