@@ -26,8 +26,8 @@ type accessSettings struct {
 	ParticipantFilter bool `json:"participant_filter,omitempty"`
 	// NoAuditHeaders stops naming the user to the FHIR server, in X-MS-AZUREFHIR-AUDIT-*.
 	NoAuditHeaders bool `json:"no_audit_headers,omitempty"`
-	// LinkLifetime ends new links after a time.
-	LinkLifetime caddy.Duration `json:"link_lifetime,omitempty"`
+	// UserLinkLifetime ends new links between users and resources after a time.
+	UserLinkLifetime caddy.Duration `json:"user_link_lifetime,omitempty"`
 }
 
 type identityHeaderSettings struct {
@@ -104,7 +104,7 @@ func (h *handler) smartConfiguration() (*smart.Configuration, error) {
 
 func (h *handler) addAccess(_ caddy.Context, p *gateway.Parts, _ string) (err error) {
 	p.Enforcer.ParticipantFilter, p.Admission.AuditHeaders = h.ParticipantFilter, !h.NoAuditHeaders
-	p.Routes = append(p.Routes, manage.Service{Callers: p.Callers, Lifetime: time.Duration(h.LinkLifetime)}.Routes()...)
+	p.Routes = append(p.Routes, manage.Service{Callers: p.Callers, Lifetime: time.Duration(h.UserLinkLifetime)}.Routes()...)
 	p.Admission.SMART, err = h.smartConfiguration()
 	return h.wrong("smart_configuration", err)
 }

@@ -47,7 +47,7 @@ func (s *settings) parseTokenService(d *caddyfile.Dispenser) error {
 			}
 			err := grammar{
 				"secret": word(&c.Secret), "secret_file": word(&c.SecretFile), "grants": words(&c.Grants), "roles": words(&c.Roles),
-				"purposes": words(&c.Purposes), "actor": word(&c.Actor), "audiences": words(&c.Audiences), "introspect": words(&c.Introspect),
+				"purposes": words(&c.Purposes), "actor": word(&c.Actor), "audience": words(&c.Audiences), "introspect": words(&c.Introspect),
 			}.block(d)
 			t.Clients = append(t.Clients, c)
 			return err

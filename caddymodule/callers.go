@@ -61,7 +61,7 @@ func (s *settings) otherWays() bool {
 func (s *settings) callerGrammar() grammar {
 	return grammar{
 		"jwt": s.parseJWT, "identity_headers": s.parseIdentityHeaders, "smart_configuration": s.parseSMART,
-		"participant_filter": flag(&s.ParticipantFilter), "no_audit_headers": flag(&s.NoAuditHeaders), "link_lifetime": duration(&s.LinkLifetime),
+		"participant_filter": flag(&s.ParticipantFilter), "no_audit_headers": flag(&s.NoAuditHeaders), "user_link_lifetime": duration(&s.UserLinkLifetime),
 	}
 }
 
@@ -105,7 +105,7 @@ func (j *jwtSettings) parseIntrospection(d *caddyfile.Dispenser) error {
 	}
 	return grammar{
 		"client_id": word(&i.ClientID), "client_secret": word(&i.ClientSecret), "token_url": word(&i.TokenURL),
-		"scopes": words(&i.Scopes), "max_age": duration(&i.MaxAge),
+		"scope": words(&i.Scopes), "max_age": duration(&i.MaxAge),
 	}.block(d)
 }
 

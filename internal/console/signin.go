@@ -125,7 +125,7 @@ func (p *provider) config(ctx context.Context, origin string) (*oauth2.Config, e
 	if due {
 		var err error
 		if endpoint, err = p.discover(ctx); err != nil {
-			return nil, fhir.Unavailable("issuer-unreachable", "The sign-in provider cannot be reached, or does not describe itself. The gateway's log has the cause.").Because(err)
+			return nil, fhir.Unavailable("issuer-unavailable", "The sign-in provider cannot be reached, or does not describe itself. The gateway's log has the cause.").Because(err)
 		}
 		p.mu.Lock()
 		p.endpoint, p.discovered = endpoint, time.Now()
@@ -190,7 +190,7 @@ func (c *Console) finishSignIn(ctx context.Context, call exchange.Call) (*exchan
 		return nil, notSignedIn("sign-in-refused", "The sign-in provider gave no token: %.300s",
 			strings.TrimSpace(cmp.Or(refusal.ErrorCode, refusal.Response.Status)+" "+refusal.ErrorDescription))
 	} else if err != nil {
-		return nil, fhir.Unavailable("issuer-unreachable", "The sign-in provider cannot be reached. The gateway's log has the cause.").Because(err)
+		return nil, fhir.Unavailable("issuer-unavailable", "The sign-in provider cannot be reached. The gateway's log has the cause.").Because(err)
 	}
 	if err := c.admit(ctx, call, token.AccessToken); err != nil {
 		if r := fhir.AsRefusal(err); r.Status == http.StatusUnauthorized {

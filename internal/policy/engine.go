@@ -120,7 +120,7 @@ func (o Options) settings() (*ast.Term, error) {
 		purposes[canonical(code)] = canonical(parent)
 	}
 	return term(map[string]any{
-		"implicit_policy": implicit, "consent_category": categories, "purposes": purposes,
+		"implicit_policy": implicit, "consent_categories": categories, "purposes": purposes,
 		"deny_unknown_actors": o.DenyUnknownActors, "exclusive_permits": o.ExclusivePermits,
 	})
 }

@@ -52,12 +52,12 @@ current(provision) if {
 	input.now < provision.period.until
 }
 
-in_category(_) if count(input.settings.consent_category) == 0
+in_category(_) if count(input.settings.consent_categories) == 0
 
 in_category(consent) if {
 	some category in consent.category
 	some coding in category.coding
-	some wanted in input.settings.consent_category
+	some wanted in input.settings.consent_categories
 	wanted in {coding.code, concat("|", [coding.system, coding.code])}
 }
 

@@ -13,7 +13,7 @@ test_a_period_holds_from_its_first_instant_until_its_end if {
 test_a_category_narrows_the_consents if {
 	filed := object.union(f.opt_out, {"category": [{"coding": [{"system": "s", "code": "x"}]}]})
 	got := consents.in_force with input as f.request("deny", [], [f.opt_out, filed])
-		with input.settings.consent_category as ["s|x"]
+		with input.settings.consent_categories as ["s|x"]
 	object.keys(got) == {1}
 }
 

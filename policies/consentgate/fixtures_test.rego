@@ -22,7 +22,7 @@ request(implicit, purposes, consents) := {
 	"caller": {"actors": ["Practitioner/a"], "purposes": [token(code) | some code in purposes]},
 	"consents": consents,
 	"now": 1000,
-	"settings": {"implicit_policy": implicit, "consent_category": [], "purposes": {}},
+	"settings": {"implicit_policy": implicit, "consent_categories": [], "purposes": {}},
 }
 
 opt_out := consent("out", [{"type": "deny"}])
