@@ -15,7 +15,6 @@ type store interface {
 	Set(key, value any) (any, bool)
 	SetIfAbsent(key, value any) (any, bool)
 	Invalidate(key any) (any, bool)
-	InvalidateAll()
 }
 
 // New returns a Cache of about so many bytes, as size counts them.
@@ -46,6 +45,3 @@ func (c Cache[K, V]) Keep(key K, value V) V {
 
 // Forget drops a key.
 func (c Cache[K, V]) Forget(key K) { c.store.Invalidate(key) }
-
-// Clear drops every key.
-func (c Cache[K, V]) Clear() { c.store.InvalidateAll() }

@@ -235,7 +235,8 @@ func TestWrongSettingsAreNamed(t *testing.T) {
 func BenchmarkAuthenticate(b *testing.B) {
 	i := must(issuer.New(issuerURL))
 	a := fromFile(b, i.JWKS(), Issuer{})
-	r := request("Bearer " + token(i, object{"roles": Reader, "fhirUser": "Practitioner/1", "name": strings.Repeat("x", 500)}))
+	bearer := token(i, object{"roles": Reader, "fhirUser": "Practitioner/1", "name": strings.Repeat("x", 500)})
+	r := request("Bearer " + bearer)
 	b.Run("remembered", func(b *testing.B) {
 		b.ReportAllocs()
 		for b.Loop() {
@@ -244,7 +245,7 @@ func BenchmarkAuthenticate(b *testing.B) {
 	})
 	b.Run("new", func(b *testing.B) {
 		for b.Loop() {
-			a.remembered.Clear()
+			a.remembered.Forget(bearer)
 			must(a.Authenticate(r))
 		}
 	})

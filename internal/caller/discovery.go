@@ -62,6 +62,11 @@ func onLoopback(u *url.URL) bool {
 	return strings.EqualFold(u.Hostname(), "localhost") || net.ParseIP(u.Hostname()).IsLoopback()
 }
 
+// Confidential reports whether secrets may be sent to a URL: it is https, or http on loopback.
+func Confidential(u *url.URL) bool {
+	return u.Host != "" && (u.Scheme == "https" || u.Scheme == "http" && onLoopback(u))
+}
+
 func (d *discovery) checkScheme(u *url.URL) error {
 	if u.Scheme == "https" || u.Scheme == "http" && d.local && onLoopback(u) {
 		return nil

@@ -44,7 +44,7 @@ type introspector struct {
 func newIntrospector(settings Introspection) (*introspector, error) {
 	for _, address := range []string{settings.URL, cmp.Or(settings.TokenURL, settings.URL)} {
 		u, err := url.Parse(address)
-		if err != nil || u.Host == "" || u.User != nil || u.Scheme != "https" && (u.Scheme != "http" || !onLoopback(u)) {
+		if err != nil || u.User != nil || !Confidential(u) {
 			return nil, errors.New("an endpoint must be an https URL, or an http one on loopback, with no user name in it")
 		}
 	}

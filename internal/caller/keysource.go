@@ -4,12 +4,12 @@ import (
 	"context"
 	"fmt"
 	"log/slog"
-	"os"
 	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/consentgate/consentgate/internal/fhir"
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 // outageGrace is how long keys are used, after they were last read, while they
@@ -44,14 +44,8 @@ func newKeySource(read func() ([]byte, error), maxAge, gap time.Duration, log *s
 }
 
 func fileKeys(path string, log *slog.Logger) (*keySource, error) {
-	s := newKeySource(func() ([]byte, error) {
-		file, err := os.Open(path)
-		if err != nil {
-			return nil, err
-		}
-		defer file.Close()
-		return readDocument(file)
-	}, time.Second, 20*time.Millisecond, log)
+	read := func() ([]byte, error) { return textfile.ReadAtMost(path, maxDocumentSize) }
+	s := newKeySource(read, time.Second, 20*time.Millisecond, log)
 	state := s.next(s.state.Load())
 	if state.err != nil {
 		return nil, fmt.Errorf("jwks_file %s: %w", path, state.err)

@@ -9,7 +9,6 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/url"
 	"slices"
@@ -19,6 +18,7 @@ import (
 
 	"golang.org/x/oauth2"
 
+	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/exchange"
 	"github.com/consentgate/consentgate/internal/fhir"
 )
@@ -79,8 +79,7 @@ func newProvider(s SignIn) (*provider, error) {
 // isSafe reports whether secrets may be sent to or from a URL.
 func isSafe(address string) bool {
 	u, err := url.Parse(address)
-	return err == nil && u.Host != "" && (u.Scheme == "https" ||
-		u.Scheme == "http" && (strings.EqualFold(u.Hostname(), "localhost") || net.ParseIP(u.Hostname()).IsLoopback()))
+	return err == nil && caller.Confidential(u)
 }
 
 func (p *provider) discover(ctx context.Context) (endpoint oauth2.Endpoint, err error) {

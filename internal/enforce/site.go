@@ -29,7 +29,7 @@ func (j *Judge) decide(ctx context.Context, key string) (*policy.Decision, error
 	if err != nil {
 		return nil, err
 	}
-	return j.Policy.DecideAbout(ctx, j.caller, patient, j.consents[key], time.Now())
+	return j.Policy.Decide(ctx, j.caller, patient, j.consents[key], time.Now())
 }
 
 // policyPatient has the Patient resource only if a site's rules read it.

@@ -3,8 +3,6 @@ package label
 import (
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"strings"
 
 	"github.com/tidwall/gjson"
@@ -32,17 +30,9 @@ func (s *Service) addValueSet(set ValueSet) error {
 	if err != nil {
 		return err
 	}
-	file, err := os.Open(set.File)
+	data, err := textfile.ReadAtMost(set.File, maxValueSetBytes)
 	if err != nil {
 		return err
-	}
-	defer file.Close()
-	data, err := io.ReadAll(io.LimitReader(file, maxValueSetBytes+1))
-	if err != nil {
-		return err
-	}
-	if len(data) > maxValueSetBytes {
-		return fmt.Errorf("the file is over %d MiB", maxValueSetBytes>>20)
 	}
 	codes, err := parseValueSet(data)
 	labels := []terms.Coding{label}
@@ -70,7 +60,6 @@ func parseLabel(text string) (terms.Coding, error) {
 
 // parseValueSet refuses a ValueSet of which it could list only some of the codes.
 func parseValueSet(data []byte) (map[terms.Coding]bool, error) {
-	data = textfile.Decode(data)
 	doc, err := scan.Parse(data, maxValueSetDepth)
 	if err != nil {
 		return nil, fmt.Errorf("the file is not FHIR JSON: %w", err)

@@ -20,7 +20,7 @@ func BenchmarkDecide(b *testing.B) {
 					if !remembered {
 						e.current.Load().memory.cache.Forget(e.current.Load().memory.key(asker, list))
 					}
-					if _, err := e.Decide(b.Context(), asker, list, today); err != nil {
+					if _, err := e.Decide(b.Context(), asker, Patient{}, list, today); err != nil {
 						b.Fatal(err)
 					}
 				}

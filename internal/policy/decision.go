@@ -111,12 +111,7 @@ func (e *Engine) Releases(ctx context.Context, d *Decision, r scan.Resource, sou
 
 // Decide says what a caller gets of the data of a patient with these Consents.
 // An error is a *fhir.Refusal.
-func (e *Engine) Decide(ctx context.Context, c *caller.Caller, consents []consentstore.Consent, now time.Time) (*Decision, error) {
-	return e.DecideAbout(ctx, c, Patient{}, consents, now)
-}
-
-// DecideAbout is Decide for policies that may ask who the patient is.
-func (e *Engine) DecideAbout(ctx context.Context, c *caller.Caller, p Patient, consents []consentstore.Consent, now time.Time) (*Decision, error) {
+func (e *Engine) Decide(ctx context.Context, c *caller.Caller, p Patient, consents []consentstore.Consent, now time.Time) (*Decision, error) {
 	r := e.revision()
 	key, instant := r.memory.key(c, consents), terms.Instant(now)
 	if r.reads.patient {

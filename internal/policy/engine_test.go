@@ -125,7 +125,7 @@ func TestAPolicyThatFailsRefusesAndQuotesNoInput(t *testing.T) {
 		"is undefined":                    replaced(`decision := 1 if input.caller.claims.nothing`),
 		"is not a decision":               replaced(`decision := {"effect": "maybe", "reason": "x"}`),
 	} {
-		d, err := engine(t, o).Decide(t.Context(), who(""), nil, today)
+		d, err := engine(t, o).Decide(t.Context(), who(""), Patient{}, nil, today)
 		if d != nil || err == nil || fhir.AsRefusal(err).Reason != "policy-error" || !strings.Contains(err.Error(), want) || strings.Contains(err.Error(), "someone") {
 			t.Errorf("got %v, %v; want %s", d, err, want)
 		}
@@ -138,7 +138,7 @@ func TestAPolicyThatFailsRefusesAndQuotesNoInput(t *testing.T) {
 func TestARunawayRuleIsStopped(t *testing.T) {
 	e := engine(t, siteRules(t, `deny contains "x" if { r := numbers.range(1, 2000); some a in r; some b in r; some c in r; a + b + c < 0 }`))
 	e.current.Load().decision.limit = 20 * time.Millisecond
-	if _, err := e.Decide(t.Context(), who(""), nil, today); err == nil || fhir.AsRefusal(err).Status != 503 {
+	if _, err := e.Decide(t.Context(), who(""), Patient{}, nil, today); err == nil || fhir.AsRefusal(err).Status != 503 {
 		t.Errorf("got %v", err)
 	}
 }

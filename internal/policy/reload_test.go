@@ -229,7 +229,7 @@ func TestABundleAtAURLIsFetchedAtTheStartAndFollowed(t *testing.T) {
 	if requests.Load() != 0 {
 		t.Error("New contacted the server")
 	}
-	if _, err := failed.Decide(t.Context(), who(""), nil, today); err == nil || fhir.AsRefusal(err).Reason != "policy-missing" {
+	if _, err := failed.Decide(t.Context(), who(""), Patient{}, nil, today); err == nil || fhir.AsRefusal(err).Reason != "policy-missing" {
 		t.Errorf("without its bundle, the Engine gave %v", err)
 	}
 	if err := failed.Start(t.Context()); err == nil || !strings.Contains(err.Error(), "b.tar.gz: the server answered 503") {

@@ -154,7 +154,7 @@ func (s server) visible(t testing.TB, e *Engine, d *Decision, resourceType strin
 
 func decide(t testing.TB, e *Engine, c *caller.Caller, list []consentstore.Consent, now time.Time) *Decision {
 	t.Helper()
-	d, err := e.Decide(t.Context(), c, list, now)
+	d, err := e.Decide(t.Context(), c, Patient{}, list, now)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -92,7 +92,7 @@ func TestOnePatientsDecisionIsNotRememberedForAnother(t *testing.T) {
 		key, gender string
 		denied      bool
 	}{{"Patient/2", "male", false}, {"Patient/1", "other", false}, {"Patient/1", "male", true}} {
-		d, err := e.DecideAbout(t.Context(), asker, Patient{step.key, []byte(`{"gender":"` + step.gender + `"}`)}, nil, today)
+		d, err := e.Decide(t.Context(), asker, Patient{step.key, []byte(`{"gender":"` + step.gender + `"}`)}, nil, today)
 		if err != nil || d.Nothing() != step.denied {
 			t.Errorf("%v: %+v, %v", step, d, err)
 		}
@@ -103,7 +103,7 @@ func TestAMalformedLimitRefuses(t *testing.T) {
 	e := engine(t, siteRules(t, `limit contains input.caller.claims.limit`))
 	for _, limit := range []string{`"x"`, `{"securityLabel":[]}`, `{"reason":"x","labels":[]}`, `{"reason":"x","securityLabel":[{"code":"ETH"}]}`, `{"reason":"x","code":[{}]}`} {
 		asker := &caller.Caller{Claims: map[string]any{"limit": json.RawMessage(limit)}}
-		if _, err := e.Decide(t.Context(), asker, nil, today); err == nil || !strings.Contains(fhir.AsRefusal(err).Message, "has a limit that is not") {
+		if _, err := e.Decide(t.Context(), asker, Patient{}, nil, today); err == nil || !strings.Contains(fhir.AsRefusal(err).Message, "has a limit that is not") {
 			t.Errorf("%s: %v", limit, err)
 		}
 	}
@@ -117,7 +117,7 @@ func TestNothingIsReleasedOnABlankReason(t *testing.T) {
 	} {
 		e := engine(t, siteRules(t, rule))
 		for _, why := range []any{"emergency", nil, "", " ", false, 0} {
-			d, err := e.Decide(t.Context(), &caller.Caller{Claims: map[string]any{"why": why}}, optedOut, today)
+			d, err := e.Decide(t.Context(), &caller.Caller{Claims: map[string]any{"why": why}}, Patient{}, optedOut, today)
 			if released := err == nil && !d.Nothing(); released != (why == "emergency") {
 				t.Errorf("%s with %#v: %+v, %v", rule, why, d, err)
 			}

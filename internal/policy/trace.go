@@ -43,7 +43,7 @@ type Provision struct {
 	Rule     residual.Rule `json:"rule"`
 }
 
-// Grounds takes what DecideAbout takes. An error is a *fhir.Refusal.
+// Grounds takes what Decide takes. An error is a *fhir.Refusal.
 func (e *Engine) Grounds(ctx context.Context, c *caller.Caller, p Patient, consents []consentstore.Consent, now time.Time) (*Grounds, error) {
 	r, read := e.revision(), make([]terms.Consent, len(consents))
 	for i, consent := range consents {

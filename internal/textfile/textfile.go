@@ -3,6 +3,8 @@
 package textfile
 
 import (
+	"fmt"
+	"io"
 	"os"
 
 	"golang.org/x/text/encoding/unicode"
@@ -18,5 +20,19 @@ func Decode(saved []byte) []byte {
 // Read returns a file's text, as Decode does.
 func Read(path string) ([]byte, error) {
 	saved, err := os.ReadFile(path)
+	return Decode(saved), err
+}
+
+// ReadAtMost is Read for a file that must not be larger than limit bytes.
+func ReadAtMost(path string, limit int) ([]byte, error) {
+	file, err := os.Open(path)
+	if err != nil {
+		return nil, err
+	}
+	defer file.Close()
+	saved, err := io.ReadAll(io.LimitReader(file, int64(limit)+1))
+	if len(saved) > limit {
+		return nil, fmt.Errorf("the file is larger than %d bytes", limit)
+	}
 	return Decode(saved), err
 }

@@ -14,6 +14,8 @@ import (
 	"fmt"
 
 	"github.com/go-jose/go-jose/v4"
+
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 const rsaBits = 2048
@@ -48,7 +50,7 @@ func readKeys(paths []string) (keys fileKeys, err error) {
 }
 
 func readKey(path string) (*key, error) {
-	text, err := readText(path)
+	text, err := textfile.ReadAtMost(path, maxFileSize)
 	if err != nil {
 		return nil, err
 	}

@@ -5,10 +5,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
-	"io"
-	"net"
 	"net/url"
-	"os"
 	"slices"
 	"strings"
 	"time"
@@ -24,7 +21,7 @@ const (
 	maxFileSize   = 64 << 10
 )
 
-// Settings configure the token service. docs/tokens.md describes each.
+// Settings configure the token service. docs/configuration.md describes each.
 type Settings struct {
 	// Issuer is the iss of the tokens: the gateway's public origin, such as
 	// https://fhir.example.org. The default is public_url.
@@ -48,7 +45,7 @@ type Client struct {
 	SecretFile string `json:"secret_file,omitempty"`
 	// Grants are client_credentials, token_exchange or both. The default is client_credentials.
 	Grants []string `json:"grants,omitempty"`
-	// Roles are the most that its tokens hold: Reader, Writer or both.
+	// Roles are the most that its tokens hold: Reader, Writer or both, and any for the participant filter.
 	Roles []string `json:"roles,omitempty"`
 	// Purposes are those that its tokens may declare, as ActReason codes or
 	// system|code. By client credentials, the first is the default.
@@ -79,7 +76,7 @@ func checkIssuer(issuer string) error {
 	if err != nil || u.Host == "" || issuer != u.Scheme+"://"+u.Host {
 		return errors.New("issuer, or else public_url, must be the gateway's origin with no path, such as https://fhir.example.org")
 	}
-	if local := u.Hostname() == "localhost" || net.ParseIP(u.Hostname()).IsLoopback(); u.Scheme != "https" && (u.Scheme != "http" || !local) {
+	if !caller.Confidential(u) {
 		return errors.New("issuer must be https, except on loopback")
 	}
 	return nil
@@ -153,7 +150,7 @@ func (c Client) readSecret() (string, error) {
 		return "", errors.New("it needs one of secret and secret_file")
 	}
 	if c.SecretFile != "" {
-		text, err := readText(c.SecretFile)
+		text, err := textfile.ReadAtMost(c.SecretFile, maxFileSize)
 		if err != nil {
 			return "", fmt.Errorf("secret_file: %w", err)
 		}
@@ -163,19 +160,6 @@ func (c Client) readSecret() (string, error) {
 		return "", fmt.Errorf("its secret is shorter than %d characters", minSecretSize)
 	}
 	return secret, nil
-}
-
-func readText(path string) ([]byte, error) {
-	file, err := os.Open(path)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Close()
-	text, err := io.ReadAll(io.LimitReader(file, maxFileSize+1))
-	if len(text) > maxFileSize {
-		return nil, fmt.Errorf("%s is larger than %d bytes", path, maxFileSize)
-	}
-	return textfile.Decode(text), err
 }
 
 var dataRoles = []string{caller.Reader, caller.Writer}
