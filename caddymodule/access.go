@@ -102,7 +102,7 @@ func (h *handler) smartConfiguration() (*smart.Configuration, error) {
 	return c, nil
 }
 
-func (h *handler) addAccess(_ caddy.Context, p *gateway.Parts, _ string) (err error) {
+func (h *handler) addAccess(_ caddy.Context, p *gateway.Parts) (err error) {
 	p.Enforcer.ParticipantFilter, p.Admission.AuditHeaders = h.ParticipantFilter, !h.NoAuditHeaders
 	p.Routes = append(p.Routes, manage.Service{Callers: p.Callers, Lifetime: time.Duration(h.UserLinkLifetime)}.Routes()...)
 	p.Admission.SMART, err = h.smartConfiguration()

@@ -31,10 +31,7 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 	if p.Server, err = h.server(ctx); err != nil {
 		return err
 	}
-	bases, public := p.Server.Bases(), strings.TrimRight(h.PublicURL, "/")
-	if public != "" {
-		bases = append(bases, public+gateway.BasePath(h.BasePath))
-	}
+	bases := h.withOwnBase(p.Server.Bases())
 	if p.Callers, err = h.authenticator(p.Log); err != nil {
 		return err
 	}
@@ -45,8 +42,10 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 		return err
 	}
 	p.Enforcer = enforce.New(p.Index, p.Policy, h.ReleaseUnattributed)
-	for _, add := range []func(caddy.Context, *gateway.Parts, string) error{h.addAccess, h.addServices, h.addWaivers, h.addMetrics, h.addPolicyWatch, h.addExplain, h.addProcessors, h.addConsole} {
-		if err := add(ctx, &p, public); err != nil {
+	for _, add := range []func(caddy.Context, *gateway.Parts) error{
+		h.addAccess, h.addPartners, h.addServices, h.addWaivers, h.addMetrics, h.addPolicyWatch, h.addExplain, h.addProcessors, h.addConsole,
+	} {
+		if err := add(ctx, &p); err != nil {
 			return err
 		}
 	}
@@ -56,12 +55,23 @@ func (h *handler) build(ctx caddy.Context) (err error) {
 		origins = []string{"*"}
 	}
 	h.parts, h.gateway = p, gateway.New(p, gateway.Settings{
-		BasePath: h.BasePath, PublicURL: public, CORSOrigins: origins, ForwardToken: h.ForwardToken,
+		BasePath: h.BasePath, PublicURL: h.publicURL(), CORSOrigins: origins, ForwardToken: h.ForwardToken,
 		Conceal: h.Conceal, PinnedTotal: h.PinnedTotal, ConsentProfile: h.ConsentProfile, AuditBeforeWrites: h.Audit.Durable,
 		RecorderTypes: h.RecorderTypes, Operations: h.AllowOperations,
 		MaxRequestSize: h.MaxRequestSize, MaxPageQueries: h.MaxPageQueries, MaxCount: h.MaxCount,
 	})
 	return nil
+}
+
+func (s *settings) publicURL() string { return strings.TrimRight(s.PublicURL, "/") }
+
+// withOwnBase adds the gateway's base, if public_url gives it, to the server's.
+// A reference under any of them is local.
+func (s *settings) withOwnBase(bases fhir.Bases) fhir.Bases {
+	if s.PublicURL == "" {
+		return bases
+	}
+	return append(bases, s.publicURL()+gateway.BasePath(s.BasePath))
 }
 
 // logger is ctx.Slogger without its stack trace on every error.

@@ -33,7 +33,7 @@ func (s *settings) parseConsole(d *caddyfile.Dispenser) error {
 	}.block(d)
 }
 
-func (h *handler) addConsole(_ caddy.Context, p *gateway.Parts, _ string) error {
+func (h *handler) addConsole(_ caddy.Context, p *gateway.Parts) error {
 	if h.Console == nil {
 		p.Routes = append(p.Routes, console.Off()...)
 		return nil

@@ -21,7 +21,6 @@ import (
 
 	"github.com/consentgate/consentgate/internal/doctor"
 	"github.com/consentgate/consentgate/internal/fhir"
-	"github.com/consentgate/consentgate/internal/gateway"
 	"github.com/consentgate/consentgate/internal/partner"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
@@ -141,9 +140,7 @@ func (h *handler) examineServer(ctx caddy.Context, r *doctor.Report) fhir.Bases 
 		r.Fail("server", "Correct that setting.", "The FHIR server was not checked: %v", err)
 		return bases
 	}
-	if bases = server.Bases(); h.PublicURL != "" {
-		bases = append(bases, strings.TrimRight(h.PublicURL, "/")+gateway.BasePath(h.BasePath))
-	}
+	bases = h.withOwnBase(server.Bases())
 	r.Server(ctx, server, stranger, bases)
 	return bases
 }

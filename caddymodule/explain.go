@@ -19,7 +19,7 @@ import (
 	"github.com/consentgate/consentgate/internal/optout"
 )
 
-func (h *handler) addExplain(_ caddy.Context, p *gateway.Parts, _ string) error {
+func (h *handler) addExplain(_ caddy.Context, p *gateway.Parts) error {
 	p.Routes = append(p.Routes, explain.Route(p.Enforcer, p.Callers, p.Observe))
 	return nil
 }
@@ -108,9 +108,7 @@ func (o *explainFlags) ask(ctx context.Context) (_ *explain.Explanation, err err
 			files.Bases = append(files.Bases, strings.TrimRight(base, "/"))
 		}
 	}
-	if h.PublicURL != "" {
-		files.Bases = append(files.Bases, strings.TrimRight(h.PublicURL, "/")+gateway.BasePath(h.BasePath))
-	}
+	files.Bases = h.withOwnBase(files.Bases)
 	engine, err := h.policy(files.Bases)
 	if err == nil {
 		err = engine.Start(ctx)

@@ -32,6 +32,16 @@ func (g grammar) block(d *caddyfile.Dispenser) error {
 	return nil
 }
 
+// block reads a block that has nothing before its brace.
+func block(g grammar) parser {
+	return func(d *caddyfile.Dispenser) error {
+		if name := d.Val(); d.NextArg() {
+			return d.Errf("%s takes a block, and no value", name)
+		}
+		return g.block(d)
+	}
+}
+
 func flag(to *bool) parser {
 	return func(d *caddyfile.Dispenser) error {
 		if name := d.Val(); d.NextArg() {

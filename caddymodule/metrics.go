@@ -13,7 +13,7 @@ import (
 // meter outlives a reload, though the registry does not.
 var meter = metrics.New()
 
-func (h *handler) addMetrics(ctx caddy.Context, p *gateway.Parts, _ string) error {
+func (h *handler) addMetrics(ctx caddy.Context, p *gateway.Parts) error {
 	p.Meter = meter
 	memory, observing := p.Memory, 0.0
 	if p.Observe {

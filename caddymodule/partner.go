@@ -14,9 +14,7 @@ import (
 	"github.com/caddyserver/caddy/v2/modules/caddytls"
 
 	"github.com/consentgate/consentgate/internal/gateway"
-	"github.com/consentgate/consentgate/internal/optout"
 	"github.com/consentgate/consentgate/internal/partner"
-	"github.com/consentgate/consentgate/internal/xcpd"
 )
 
 func (s *settings) parsePartner(d *caddyfile.Dispenser) error {
@@ -33,21 +31,9 @@ func (s *settings) parsePartner(d *caddyfile.Dispenser) error {
 	return err
 }
 
-func (s *settings) xcpdGrammar() grammar {
-	x := &s.XCPD
-	return grammar{
-		"community_oid": word(&x.CommunityOID), "device_oid": word(&x.DeviceOID), "eid_oid": word(&x.EIDOID),
-		"identifier": pair(&x.Identifiers), "ignore_ws_security": flag(&x.IgnoreWSSecurity),
-	}
-}
-
-// addPartners makes what other exchanges use: patient discovery, and client certificates.
-func (h *handler) addPartners(ctx caddy.Context, p *gateway.Parts, people *optout.Service) error {
-	discovery, err := xcpd.New(h.XCPD, p.Index.EIDSystem, people)
-	if err != nil {
-		return h.wrong("xcpd", err)
-	}
-	if p.Routes = append(p.Routes, discovery.Routes()...); len(h.Partners) == 0 {
+// addPartners lets other exchanges sign in by client certificate.
+func (h *handler) addPartners(ctx caddy.Context, p *gateway.Parts) error {
+	if len(h.Partners) == 0 {
 		return nil
 	}
 	registry := &partner.Registry{PassStrangers: len(h.AllowAnonymous) > 0}

@@ -173,7 +173,7 @@ var policyLoads = prometheus.NewCounterVec(prometheus.CounterOpts{
 }, []string{"result"})
 
 // addPolicyWatch keeps the site's policies current.
-func (h *handler) addPolicyWatch(ctx caddy.Context, p *gateway.Parts, _ string) error {
+func (h *handler) addPolicyWatch(ctx caddy.Context, p *gateway.Parts) error {
 	var failing atomic.Int32
 	engine, log := p.Policy, ctx.Logger().Named("policy").WithOptions(zap.AddStacktrace(zap.DPanicLevel))
 	ok, failed := policyLoads.WithLabelValues("ok"), policyLoads.WithLabelValues("failed")

@@ -61,7 +61,7 @@ func (s *settings) parseProcessor(d *caddyfile.Dispenser) error {
 
 func processorLine(i int) string { return fmt.Sprint("processor ", i+1) }
 
-func (h *handler) addProcessors(ctx caddy.Context, p *gateway.Parts, _ string) error {
+func (h *handler) addProcessors(ctx caddy.Context, p *gateway.Parts) error {
 	for i, raw := range h.Processors {
 		if err := h.addProcessor(ctx, p, raw); err != nil {
 			return h.wrong(processorLine(i), fmt.Errorf("%s: %w", gjson.GetBytes(raw, "processor").Str, err))

@@ -10,7 +10,7 @@ import (
 )
 
 // addWaivers turns on the settings that release without a patient's say.
-func (h *handler) addWaivers(_ caddy.Context, p *gateway.Parts, _ string) error {
+func (h *handler) addWaivers(_ caddy.Context, p *gateway.Parts) error {
 	p.Enforcer.Observe, p.Enforcer.FailOpen = h.Observe, h.FailOpenForTreatment
 	if log := p.Log; h.Observe {
 		h.jobs = append(h.jobs, func(ctx context.Context) {
