@@ -3,6 +3,7 @@ package caddymodule
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"log/slog"
 	"net/http"
@@ -92,7 +93,11 @@ func secret(setting string) (string, error) {
 	if err != nil {
 		return "", fmt.Errorf("a variable is unset, or a file is empty or cannot be read: %w", err)
 	}
-	return strings.TrimSpace(string(textfile.Decode([]byte(value)))), nil
+	// Blank would read as not set: for redis, each node would keep an index of its own.
+	if value = strings.TrimSpace(string(textfile.Decode([]byte(value)))); value == "" {
+		return "", errors.New("its variable or file holds only white space")
+	}
+	return value, nil
 }
 
 func (h *handler) server(ctx caddy.Context) (*upstream.Server, error) {

@@ -54,7 +54,7 @@ func parseCaddyfile(h httpcaddyfile.Helper) (caddyhttp.MiddlewareHandler, error)
 			continue
 		}
 		if _, given := s.CaddyfileLines[d.Val()]; given && !slices.Contains(repeatable, d.Val()) {
-			return nil, d.Errf("%s is given twice", d.Val())
+			return nil, twice(d, d.Val())
 		}
 		s.mark(d.Val(), d)
 		if err := parse(d); err != nil {
@@ -160,6 +160,9 @@ func (s *settings) parseOperation(d *caddyfile.Dispenser) error {
 	args := append(d.RemainingArgs(), "")
 	if len(args) < 2 || len(args) > 3 {
 		return d.Err("allow_operation takes an operation, and the role that it needs if that is not Reader")
+	}
+	if s.AllowOperations[args[0]] != "" {
+		return twice(d, "allow_operation "+args[0])
 	}
 	if s.AllowOperations == nil {
 		s.AllowOperations = map[string]string{}

@@ -3,8 +3,11 @@ package caddymodule
 import (
 	"encoding/json"
 	flags "flag"
+	"net/http"
+	"net/http/httptest"
 	"os"
 	"path/filepath"
+	"runtime"
 	"strings"
 	"testing"
 
@@ -12,6 +15,8 @@ import (
 	"github.com/caddyserver/caddy/v2/caddyconfig"
 	_ "github.com/caddyserver/caddy/v2/modules/standard"
 	"github.com/tidwall/gjson"
+
+	"github.com/consentgate/consentgate/internal/gateway/gatewaytest"
 )
 
 var update = flags.Bool("update", false, "write the golden files")
@@ -90,11 +95,21 @@ func TestCaddyfilesAdaptToTheirGoldenJSON(t *testing.T) {
 
 func TestAWrongSettingIsNamedWithItsFileAndLine(t *testing.T) {
 	t.Setenv("CONSENTGATE_TEST_EMPTY", "")
+	t.Setenv("CONSENTGATE_TEST_BLANK", " \n")
 	// Each text starts on line 4.
 	for _, c := range []struct{ text, cause, line string }{
 		{"concael", "concael", "4"},
 		{"conceal yes", "takes no value", "4"},
 		{"conceal\nconceal", "given twice", "5"},
+		{"partner a {\ncertificate old.pem\ncertificate new.pem\n}", "certificate is given twice", "6"},
+		{"audit_file a\naudit {\nfile b\n}", "file is given twice", "6"},
+		{"audit {\nrotate_keep 1\nrotate_keep 2\n}", "rotate_keep is given twice", "6"},
+		{"purpose urn:x|a TREAT\npurpose urn:x|a HRESCH", "purpose urn:x|a is given twice", "5"},
+		{"allow_operation $a Administrator\nallow_operation $a", "allow_operation $a is given twice", "5"},
+		{"jwt https://a.test {\nintrospection https://a.test/1\nintrospection https://a.test/2\n}", "introspection is given twice", "6"},
+		{"cors_origins https://app.test/", "as browsers send it", "4"},
+		{"cors_origins app.test", "as browsers send it", "4"},
+		{"cors_origins https://*.app.test", "as browsers send it", "4"},
 		{"base_path", "takes one value", "4"},
 		{"base_path /a/../b", "not a plain path", "4"},
 		{"public_url https://fhir.example.org/fhir", "a scheme and a host alone", "4"},
@@ -118,6 +133,7 @@ func TestAWrongSettingIsNamedWithItsFileAndLine(t *testing.T) {
 		{"redis localhost:6379", "redis://host:6379", "4"},
 		{"redis redis://:hunter2@host:port", "redis://host:6379", "4"},
 		{"redis {env.CONSENTGATE_TEST_EMPTY}", "CONSENTGATE_TEST_EMPTY", "4"},
+		{"redis {env.CONSENTGATE_TEST_BLANK}", "only white space", "4"},
 		{"server_token {file.nowhere}", "file.nowhere", "4"},
 		{"server_token {file./no/where}", "/no/where", "4"},
 		{"server_oauth https://login.test/token {\nclient_id a\n}", "client_secret", "4"},
@@ -162,6 +178,7 @@ func TestJSONIsCheckedAsACaddyfileIs(t *testing.T) {
 		`"allow_anonymous":["reader"]`:                            "allow_anonymous",
 		`"allow_anonymous":["Reader"],"concael":true`:             "concael",
 		`"allow_anonymous":["Reader"],"max_count":-1`:             "max_count",
+		`"allow_anonymous":["Reader"],"user_link_lifetime":-1`:    "user_link_lifetime",
 		`"allow_anonymous":["Reader"],"reverse_proxy":{"too":[]}`: "too",
 	} {
 		err := validate(t, configOf(`{"handler":"fhir_consent","server":"http://hapi.test/fhir",`+members+`}`))
@@ -169,4 +186,30 @@ func TestJSONIsCheckedAsACaddyfileIs(t *testing.T) {
 			t.Errorf("%s: got %v, want %q", members, err, cause)
 		}
 	}
+}
+
+func TestAnErrorNamesItsSettingOnce(t *testing.T) {
+	err := validate(t, configOf(`{"handler":"fhir_consent","server":"http://hapi.test/fhir","jwt":[{"issuer":"https://login.test"}]}`))
+	if err == nil || strings.Count(err.Error(), "jwt https://login.test") != 1 {
+		t.Errorf("got %v", err)
+	}
+	_, err = (&explainFlags{implicitPolicy: "allow"}).ask(t.Context())
+	if err == nil || !strings.HasPrefix(err.Error(), `implicit_policy "allow"`) {
+		t.Errorf("explain gave %v", err)
+	}
+}
+
+func TestAConfigurationThatFailsLeavesNoAuditSenderRunning(t *testing.T) {
+	sink := httptest.NewServer(http.NotFoundHandler())
+	defer sink.Close()
+	// The console is built after the trail is opened.
+	err := validate(t, configOf(`{"handler":"fhir_consent","server":"http://hapi.test/fhir","allow_anonymous":["Reader"],
+		"audit":{"fhir_url":"`+sink.URL+`"},"console":{"client_id":"a"}}`))
+	if err == nil || !strings.Contains(err.Error(), "needs a jwt issuer") {
+		t.Fatalf("got %v", err)
+	}
+	gatewaytest.Eventually(t, "the audit trail's goroutines have ended", func() bool {
+		stacks := make([]byte, 1<<20)
+		return !strings.Contains(string(stacks[:runtime.Stack(stacks, true)]), "/internal/audit.")
+	})
 }

@@ -98,6 +98,9 @@ func (u *userSettings) with(g grammar) grammar {
 }
 
 func (j *jwtSettings) parseIntrospection(d *caddyfile.Dispenser) error {
+	if j.Introspection != nil {
+		return twice(d, d.Val())
+	}
 	i := new(introspectionSettings)
 	j.Introspection = i
 	if err := word(&i.URL)(d); err != nil {

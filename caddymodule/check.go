@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 	"strings"
 	"time"
@@ -11,6 +12,7 @@ import (
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/fhir/r4"
+	"github.com/consentgate/consentgate/internal/policy"
 	"github.com/consentgate/consentgate/internal/profile"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
@@ -20,10 +22,13 @@ func (s *settings) wrong(name string, err error) error {
 	if err == nil {
 		return nil
 	}
-	if line := cmp.Or(s.CaddyfileLines[name], s.CaddyfileLines[directive]); line != "" {
-		return fmt.Errorf("%s: %w, at %s", name, err, line)
+	if text := err.Error(); !strings.HasPrefix(text, name+":") && !strings.HasPrefix(text, name+" ") {
+		err = fmt.Errorf("%s: %w", name, err)
 	}
-	return fmt.Errorf("%s: %w", name, err)
+	if line := cmp.Or(s.CaddyfileLines[name], s.CaddyfileLines[directive]); line != "" {
+		return fmt.Errorf("%w, at %s", err, line)
+	}
+	return err
 }
 
 // check finds what is wrong without opening any file.
@@ -47,6 +52,10 @@ func (s *settings) check() error {
 	for segment := range strings.SplitSeq(strings.Trim(s.BasePath, "/"), "/") {
 		expect("base_path", fhir.ValidID(segment) || strings.Trim(s.BasePath, "/") == "", "%q is not a plain path, such as /fhir", s.BasePath)
 	}
+	for _, origin := range s.CORSOrigins {
+		expect("cors_origins", origin == "*" || origin == "none" || isOrigin(origin),
+			"%q is not *, none, or an origin as browsers send it, such as https://app.example.org", origin)
+	}
 	expect("server_token", s.ServerToken == "" || s.ServerOAuth == nil, "give either this or server_oauth")
 	if o := s.ServerOAuth; o != nil {
 		expect("server_oauth", strings.HasPrefix(o.TokenURL, "http") && o.ClientID != "" && o.ClientSecret != "", "it needs a token URL, client_id and client_secret")
@@ -66,15 +75,15 @@ func (s *settings) check() error {
 			expect(name, r4.IsType(resourceType), "%q is not an R4 resource type", resourceType)
 		}
 	}
-	policies := []string{"all-normal", "basic-normal", "break-glass-only", "deny"}
-	expect("implicit_policy", s.ImplicitPolicy == "" || slices.Contains(policies, s.ImplicitPolicy), "%q is none of %v", s.ImplicitPolicy, policies)
+	err = policy.CheckImplicit(s.ImplicitPolicy)
+	expect("implicit_policy", err == nil, "%v", err)
 	expect("consent_profile", s.ConsentProfile == "" || profile.Known(s.ConsentProfile) == nil, "%q is none of basic, intermediate and advanced", s.ConsentProfile)
 	_, err = time.LoadLocation(s.TimeZone)
 	expect("time_zone", err == nil, "%q is not a zone such as America/New_York", s.TimeZone)
 	expect("max_staleness", s.MaxStaleness == 0 || time.Duration(s.MaxStaleness) >= 100*time.Millisecond, "it must be 100ms or more")
 	expect("max_depth", s.MaxDepth <= 10_000, "it must be 10000 or less")
 	for name, value := range map[string]int64{
-		"server_timeout": int64(s.ServerTimeout), "feed_overlap": int64(s.FeedOverlap), "sweep_interval": int64(s.SweepInterval),
+		"server_timeout": int64(s.ServerTimeout), "feed_overlap": int64(s.FeedOverlap), "sweep_interval": int64(s.SweepInterval), "user_link_lifetime": int64(s.UserLinkLifetime),
 		"memory_budget": s.MemoryBudget, "max_depth": int64(s.MaxDepth), "max_page_queries": int64(s.MaxPageQueries), "max_count": int64(s.MaxCount),
 	} {
 		expect(name, value >= 0, "it must be more than zero")
@@ -83,4 +92,10 @@ func (s *settings) check() error {
 		expect(name, size >= 0 && size < 2<<30, "it must be more than zero, and under 2GiB")
 	}
 	return errors.Join(problems...)
+}
+
+// isOrigin is false for what could never equal an Origin header.
+func isOrigin(text string) bool {
+	u, err := url.Parse(text)
+	return err == nil && u.Host != "" && text == u.Scheme+"://"+strings.ToLower(u.Host) && !strings.Contains(text, "*")
 }

@@ -17,6 +17,7 @@ import (
 	"github.com/consentgate/consentgate/internal/gateway"
 	"github.com/consentgate/consentgate/internal/indexer"
 	"github.com/consentgate/consentgate/internal/optout"
+	"github.com/consentgate/consentgate/internal/policy"
 )
 
 func (h *handler) addExplain(_ caddy.Context, p *gateway.Parts) error {
@@ -169,5 +170,5 @@ func (o *explainFlags) site() (*handler, error) {
 		h.PolicyDir, h.PolicyBundle = o.policyDir, nil
 	}
 	h.ImplicitPolicy = cmp.Or(o.implicitPolicy, h.ImplicitPolicy)
-	return h, nil
+	return h, policy.CheckImplicit(h.ImplicitPolicy)
 }

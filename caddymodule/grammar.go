@@ -52,8 +52,14 @@ func flag(to *bool) parser {
 	}
 }
 
+// twice is for a second value, which would replace the first in silence.
+func twice(d *caddyfile.Dispenser, what string) error { return d.Errf("%s is given twice", what) }
+
 func word(to *string) parser {
 	return func(d *caddyfile.Dispenser) error {
+		if *to != "" {
+			return twice(d, d.Val())
+		}
 		if name := d.Val(); !d.AllArgs(to) || *to == "" {
 			return d.Errf("%s takes one value", name)
 		}
@@ -74,9 +80,12 @@ func words(to *[]string) parser {
 
 func pair(to *map[string]string) parser {
 	return func(d *caddyfile.Dispenser) error {
-		var key, value string
-		if name := d.Val(); !d.AllArgs(&key, &value) {
+		name, key, value := d.Val(), "", ""
+		if !d.AllArgs(&key, &value) {
 			return d.Errf("%s takes two values", name)
+		}
+		if _, given := (*to)[key]; given {
+			return twice(d, name+" "+key)
 		}
 		if *to == nil {
 			*to = map[string]string{}
@@ -89,6 +98,9 @@ func pair(to *map[string]string) parser {
 func positive[T ~int | ~int64](to *T, example string, read func(string) (int64, error)) parser {
 	return func(d *caddyfile.Dispenser) error {
 		name, text := d.Val(), ""
+		if *to != 0 {
+			return twice(d, name)
+		}
 		if err := word(&text)(d); err != nil {
 			return err
 		}

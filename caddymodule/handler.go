@@ -78,11 +78,15 @@ func (h *handler) Cleanup() error {
 			_, _ = stores.Delete(*key) // nobody is left to tell of a failed close
 		}()
 	}
-	if h.gateway == nil {
-		return nil
+	var err error
+	if h.gateway != nil {
+		err = h.gateway.Flush(context.Background())
 	}
-	// A closed Trail still records, for those last requests.
-	return errors.Join(h.gateway.Flush(context.Background()), h.trail.Close())
+	// A configuration that failed half way has a Trail too. A closed one still records, for those last requests.
+	if h.trail != nil {
+		err = errors.Join(err, h.trail.Close())
+	}
+	return err
 }
 
 const appName = "consentgate"

@@ -95,11 +95,18 @@ func (e *Engine) Current() *Engine { return e.revision().pinned }
 
 func (o Options) implicit() string { return cmp.Or(strings.TrimSpace(o.Implicit), "all-normal") }
 
+// CheckImplicit fails for a name that is no implicit policy's. "" is the default's.
+func CheckImplicit(name string) error {
+	if !slices.Contains([]string{"", "all-normal", "basic-normal", "break-glass-only", "deny"}, strings.TrimSpace(name)) {
+		return fmt.Errorf("implicit_policy %q is not all-normal, basic-normal, break-glass-only or deny", name)
+	}
+	return nil
+}
+
 // settings is input.settings.
 func (o Options) settings() (*ast.Term, error) {
-	implicit := o.implicit()
-	if !slices.Contains([]string{"all-normal", "basic-normal", "break-glass-only", "deny"}, implicit) {
-		return nil, fmt.Errorf("implicit_policy %q is not all-normal, basic-normal, break-glass-only or deny", o.Implicit)
+	if err := CheckImplicit(o.Implicit); err != nil {
+		return nil, err
 	}
 	categories := []string{}
 	for _, category := range o.Categories {
@@ -120,7 +127,7 @@ func (o Options) settings() (*ast.Term, error) {
 		purposes[canonical(code)] = canonical(parent)
 	}
 	return term(map[string]any{
-		"implicit_policy": implicit, "consent_categories": categories, "purposes": purposes,
+		"implicit_policy": o.implicit(), "consent_categories": categories, "purposes": purposes,
 		"deny_unknown_actors": o.DenyUnknownActors, "exclusive_permits": o.ExclusivePermits,
 	})
 }
