@@ -15,6 +15,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/sample/issuer"
+	"github.com/consentgate/consentgate/internal/terms"
 )
 
 const (
@@ -163,11 +164,11 @@ func TestClaimsBecomeRolesActorsAndPurposes(t *testing.T) {
 			Issuer{RolesClaim: "https://a.test/roles", UserClaim: "https://a.test/x.user"},
 			object{"https://a.test/roles": Reader, "https://a.test/x": object{"user": "Patient/1"}}, `[["Reader"],["Patient/1"],[]]`,
 		},
-		{Issuer{}, iua([]object{{"system": "urn:oid:2.16.840.1.113883.5.8", "code": "BTG"}, {"system": "urn:x", "code": "1"}}), `[[],[],["` + actReason + `|BTG","urn:x|1"]]`},
+		{Issuer{}, iua([]object{{"system": "urn:oid:2.16.840.1.113883.5.8", "code": "BTG"}, {"system": "urn:x", "code": "1"}}), `[[],[],["` + terms.ActReason + `|BTG","urn:x|1"]]`},
 		{Issuer{}, object{"extensions": object{
-			"ihe_iua": object{"purpose_of_use": object{"system": actReason, "code": "TREAT"}},
-			"hl7-b2b": object{"purpose_of_use": []string{"urn:oid:2.16.840.1.113883.5.8#TREAT", actReason + "#HPAYMT"}},
-		}}, `[[],[],["` + actReason + `|HPAYMT","` + actReason + `|TREAT"]]`},
+			"ihe_iua": object{"purpose_of_use": object{"system": terms.ActReason, "code": "TREAT"}},
+			"hl7-b2b": object{"purpose_of_use": []string{"urn:oid:2.16.840.1.113883.5.8#TREAT", terms.ActReason + "#HPAYMT"}},
+		}}, `[[],[],["` + terms.ActReason + `|HPAYMT","` + terms.ActReason + `|TREAT"]]`},
 	} {
 		who := must(fromFile(t, i.JWKS(), c.settings).Authenticate(request("Bearer " + token(i, c.claims))))
 		if got := string(must(json.Marshal([][]string{who.Roles, who.Actors, who.Purposes}))); got != c.want {

@@ -1,18 +1,10 @@
 package caller
 
 import (
-	"slices"
 	"strings"
+
+	"github.com/consentgate/consentgate/internal/terms"
 )
-
-const actReason = "http://terminology.hl7.org/CodeSystem/v3-ActReason"
-
-var actReasonAliases = []string{
-	"urn:oid:2.16.840.1.113883.5.8",
-	"2.16.840.1.113883.5.8",
-	"http://hl7.org/fhir/v3/ActReason",
-	"https://terminology.hl7.org/CodeSystem/v3-ActReason",
-}
 
 // purposes refuses what it cannot read: each declared purpose must be allowed,
 // so dropping one could release more.
@@ -39,7 +31,7 @@ func (c claims) purposes() ([]string, error) {
 // Purpose reads an ActReason code, system|code or system#code, and gives it as Caller.Purposes has it.
 func Purpose(text string) (string, bool) {
 	if !strings.ContainsAny(text, "#|") {
-		text = actReason + "|" + text
+		text = terms.ActReason + "|" + text
 	}
 	return readPurpose(text)
 }
@@ -55,9 +47,6 @@ func readPurpose(value any) (string, bool) {
 			system, code = value[:i], value[i+1:]
 		}
 	}
-	system, code = strings.TrimSpace(system), strings.TrimSpace(code)
-	if slices.Contains(actReasonAliases, system) {
-		system = actReason
-	}
+	system, code = terms.System(strings.TrimSpace(system)), strings.TrimSpace(code)
 	return system + "|" + code, system != "" && code != "" && !strings.ContainsAny(system+code, "|#")
 }

@@ -198,6 +198,8 @@ func TestPurposesFollowTheHierarchy(t *testing.T) {
 		{"an unknown code matches a permit exactly", closed, on(`{PERMIT,purpose(s|x)}`), gets{"s|x": everything, "t|x": nothing, "": nothing}},
 		{"a site's codes have a place", placed, on(`{PERMIT,purpose(HRESCH)}`, `{DENY,purpose(HMARKT)}`), gets{"s|arm": everything, "s|other": nothing}},
 		{"a site's codes have children", placed, on(`{PERMIT,purpose(s|study)}`), gets{"s|arm": everything, "CLINTRCH": nothing}},
+		{"a deny whose system is spelt with https", Options{}, on(`{DENY,purpose(https://terminology.hl7.org/CodeSystem/v3-ActReason|HRESCH)}`), gets{"HRESCH": nothing, "TREAT": everything}},
+		{"or as a bare OID", Options{}, on(`{DENY,label(2.16.840.1.113883.5.25|R)}`), gets{"": normal}},
 		{"ActReason by its OID", closed, on(`{PERMIT,purpose(TREAT)}`), gets{"urn:oid:2.16.840.1.113883.5.8|BTG": everything}},
 		{"no purpose gets no grant for treatment", Options{}, on(`{PERMIT,label(N)}`, `{PERMIT,actor(Practitioner/a),purpose(TREAT)}`),
 			gets{"Practitioner/a": normal, "Practitioner/a TREAT": everything}},

@@ -20,6 +20,7 @@ const (
 	ResourceTypes   = "http://hl7.org/fhir/resource-types"
 
 	hl7          = "http://terminology.hl7.org/CodeSystem/"
+	hl7Page      = "https://terminology.hl7.org/CodeSystem/" // as copied from a browser
 	scopeSystem  = hl7 + "consentscope"
 	actionSystem = hl7 + "consentaction"
 )
@@ -60,14 +61,14 @@ type storedData struct {
 // NamesActor reports whether any provision of these terms has an actor.
 func NamesActor(terms string) bool { return strings.Contains(terms, `"actor":`) }
 
-// System is the R4 name of a code system that also goes by an OID or an older URL.
+// System is the R4 name of a code system that also goes by an OID or another URL.
 func System(system string) string {
 	switch system {
-	case "urn:oid:2.16.840.1.113883.5.4", "http://hl7.org/fhir/v3/ActCode":
+	case "urn:oid:2.16.840.1.113883.5.4", "2.16.840.1.113883.5.4", "http://hl7.org/fhir/v3/ActCode", hl7Page + "v3-ActCode":
 		return ActCode
-	case "urn:oid:2.16.840.1.113883.5.8", "http://hl7.org/fhir/v3/ActReason":
+	case "urn:oid:2.16.840.1.113883.5.8", "2.16.840.1.113883.5.8", "http://hl7.org/fhir/v3/ActReason", hl7Page + "v3-ActReason":
 		return ActReason
-	case "urn:oid:2.16.840.1.113883.5.25", "http://hl7.org/fhir/v3/Confidentiality":
+	case "urn:oid:2.16.840.1.113883.5.25", "2.16.840.1.113883.5.25", "http://hl7.org/fhir/v3/Confidentiality", hl7Page + "v3-Confidentiality":
 		return Confidentiality
 	case "urn:oid:2.16.840.1.113883.6.96":
 		return "http://snomed.info/sct"
