@@ -66,15 +66,23 @@ func (n namer) consent(c terms.Consent) []string {
 	optIn := slices.ContainsFunc(c.PolicyRule.Coding, func(c terms.Coding) bool { return c.Code == "OPTIN" })
 	limited := len(root.Actor)+len(root.Purpose)+len(root.SecurityLabel)+len(root.Class)+len(root.Code)+len(root.Data) > 0 || root.DataPeriod != nil
 	whole := terms.Provision{Period: root.Period}
-	switch {
-	case !optIn: // an OPTOUT denies everything, whatever its provision says
-		return n.provisions(whole, "deny", "", 0)
-	case limited:
-		root.Period = nil
-		return append(n.provisions(whole, "permit", "", 0), n.provisions(root, "deny", "permit", 1)...)
+	kind := "permit"
+	if !optIn {
+		// An OPTOUT denies everything, whatever its root names. Only a permit below that opens it.
+		if !slices.ContainsFunc(root.Provision, mayOpen) {
+			return n.provisions(whole, "deny", "", 0)
+		}
+		kind, limited = "deny", limited || !aboutReading(root)
 	}
-	return n.provisions(root, "permit", "", 0)
+	if !limited {
+		return n.provisions(root, kind, "", 0)
+	}
+	root.Period = nil
+	return append(n.provisions(whole, kind, "", 0), n.provisions(root, "deny", kind, 1)...)
 }
+
+// mayOpen reports whether a provision with a type is a permit, or could hold one.
+func mayOpen(p terms.Provision) bool { return p.Type == "permit" || len(p.Provision) > 0 }
 
 func (n namer) provisions(p terms.Provision, kind, parent string, depth int) []string {
 	rule := residual.Rule{Type: kind, SecurityLabel: p.SecurityLabel, DataPeriod: p.DataPeriod, Data: p.Data, Class: p.Class, Code: p.Code}
@@ -110,16 +118,18 @@ func (n namer) provisions(p terms.Provision, kind, parent string, depth int) []s
 	default:
 		text = "As an exception to that, " + text
 	}
-	if !aboutReading(p) {
-		return []string{text + ". This is only about collecting or correcting data, so it has no effect here."}
-	}
 	sentences := []string{text + "."}
-	if depth == 0 && kind == "deny" && slices.Contains(p.Purpose, terms.Coding{System: terms.ActReason, Code: "TREAT"}) {
+	if !aboutReading(p) {
+		sentences[0] += " This is only about collecting or correcting data, so it has no effect here."
+	} else if depth == 0 && kind == "deny" && slices.Contains(p.Purpose, terms.Coding{System: terms.ActReason, Code: "TREAT"}) {
 		sentences[0] += " As that covers treatment, it also covers every purpose that no permit names."
 	}
 	for _, child := range p.Provision {
-		opposite := map[string]string{"permit": "deny", "deny": "permit"}[kind]
-		sentences = append(sentences, n.provisions(child, cmp.Or(child.Type, opposite), kind, depth+1)...)
+		childKind := cmp.Or(child.Type, map[string]string{"permit": "deny", "deny": "permit"}[kind])
+		// A deny that names reading holds even below a provision that is ignored.
+		if aboutReading(p) || childKind == "deny" && len(child.Action) > 0 && aboutReading(child) {
+			sentences = append(sentences, n.provisions(child, childKind, kind, depth+1)...)
+		}
 	}
 	return sentences
 }

@@ -36,6 +36,14 @@ func TestAConsentReadsAsPlainSentences(t *testing.T) {
 		`"provision":{"type":"deny","data":[{"meaning":"related","reference":{"reference":"Condition/1"}}]}`: "Withhold data in or related to Condition/1 from everyone.",
 		`"provision":{"type":"deny","action":[{"coding":[{"code":"collect"}]}]}`: "Withhold all data from everyone. " +
 			"This is only about collecting or correcting data, so it has no effect here.",
+		`"policyRule":{"coding":[{"code":"OPTOUT"}]},"provision":{"provision":[{"type":"permit",` + doctor + `}]}`: "Withhold all data from everyone. " +
+			"As an exception, release that data to Dr Ng (Practitioner/dr).",
+		`"policyRule":{"coding":[{"code":"OPTOUT"}]},"provision":{` + doctor + `,"provision":[{"type":"permit",` + treatment + `}]}`: "Withhold all data from everyone. " +
+			"Also, withhold that data from Dr Ng (Practitioner/dr). As an exception to that, release that data to the same callers, for treatment (TREAT).",
+		`"provision":{"type":"permit","action":[{"coding":[{"code":"collect"}]}],"provision":[{` + doctor + `},
+			{"action":[{"coding":[{"code":"disclose"}]}],"securityLabel":[` + eth + `]}]}`: "Release all data to everyone. " +
+			"This is only about collecting or correcting data, so it has no effect here. " +
+			"As an exception, withhold data labelled substance use (ETH) from the same callers.",
 		`"provision":{"type":"maybe"}`: "The Consent cannot be enforced: Consent.provision.type is neither permit nor deny. " +
 			"Until it is corrected, all of the patient's data is withheld.",
 	} {
