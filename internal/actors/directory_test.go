@@ -375,3 +375,19 @@ func BenchmarkRefresh(b *testing.B) {
 	}
 	b.ReportMetric(float64(s.queries.Load())/float64(b.N*len(users)), "queries/caller")
 }
+
+func TestAPatientWrittenDuringTheLookUpOfTiesIsLeftForTheNext(t *testing.T) {
+	s := newSite(t, `RelatedPerson/mum "patient":{"identifier":{"system":"mrn","value":"1"}}`)
+	s.intercept = func(_ http.ResponseWriter, r *http.Request) bool {
+		if strings.HasSuffix(r.URL.Path, "/RelatedPerson/mum") {
+			s.put(`Patient/kid "identifier":[{"system":"mrn","value":"1"}]`)
+		}
+		return false
+	}
+	for _, want := range []string{"[]", "[{Patient/kid [] [] [RelatedPerson/mum]}]"} {
+		ties, err := s.Ties(t.Context(), user("RelatedPerson/mum"), gateway, []string{"mrn|1"})
+		if got := fmt.Sprint(ties["mrn|1"]); err != nil || got != want {
+			t.Errorf("got %s, %v; want %s", got, err, want)
+		}
+	}
+}

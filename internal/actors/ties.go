@@ -60,7 +60,7 @@ func (d *Directory) Ties(ctx context.Context, c *caller.Caller, bases fhir.Bases
 	if len(unknown) == 0 {
 		return found, nil
 	}
-	s := survey{Directory: d, actors: c.Actors, bases: bases, records: map[string][]string{}, ties: map[string]*Ties{}, absent: map[string]bool{}}
+	s := survey{Directory: d, actors: c.Actors, bases: bases, ties: map[string]*Ties{}, absent: map[string]bool{}}
 	if err := s.run(ctx, unknown); err != nil {
 		return nil, err
 	}
@@ -88,8 +88,8 @@ type survey struct {
 	absent map[string]bool
 }
 
-func (s *survey) run(ctx context.Context, keys []string) error {
-	if err := s.resolve(ctx, keys); err != nil {
+func (s *survey) run(ctx context.Context, keys []string) (err error) {
+	if s.records, err = s.resolve(ctx, keys); err != nil {
 		return err
 	}
 	for _, key := range keys {
@@ -123,25 +123,26 @@ func (s *survey) own(types ...string) []string {
 	})
 }
 
-// resolve fills in the records of keys, which are Patient/id or system|value.
-func (s *survey) resolve(ctx context.Context, keys []string) error {
+// resolve finds the records of keys, which are Patient/id or system|value.
+func (s *survey) resolve(ctx context.Context, keys []string) (map[string][]string, error) {
 	var tokens []string
-	wanted := map[string]bool{}
+	records, wanted := map[string][]string{}, map[string]bool{}
 	for _, key := range keys {
 		if id, ok := strings.CutPrefix(key, "Patient/"); ok && fhir.ValidID(id) {
-			s.records[key] = []string{key}
+			records[key] = []string{key}
 		} else if strings.Contains(key, "|") {
 			tokens, wanted[key] = append(tokens, fhir.Token(key)), true
 		}
 	}
-	return s.server.SearchAny(ctx, "Patient", "identifier", tokens, func(patient scan.Resource) error {
+	err := s.server.SearchAny(ctx, "Patient", "identifier", tokens, func(patient scan.Resource) error {
 		for _, key := range fhir.IdentifierKeys(patient.JSON()) {
-			if wanted[key] && fhir.ValidID(patient.ID()) && !slices.Contains(s.records[key], patient.Key()) {
-				s.records[key] = append(s.records[key], strings.Clone(patient.Key()))
+			if wanted[key] && fhir.ValidID(patient.ID()) && !slices.Contains(records[key], patient.Key()) {
+				records[key] = append(records[key], strings.Clone(patient.Key()))
 			}
 		}
 		return nil
 	})
+	return records, err
 }
 
 func (s *survey) relatives(ctx context.Context) error {
@@ -162,10 +163,11 @@ func (s *survey) relatives(ctx context.Context) error {
 				if patient.identifier != "" {
 					key = patient.identifier
 				}
-				if err := s.resolve(ctx, []string{key}); err != nil {
+				found, err := s.resolve(ctx, []string{key})
+				if err != nil {
 					return err
 				}
-				if records := s.records[key]; len(records) == 1 && s.ties[records[0]] != nil {
+				if records := found[key]; len(records) == 1 && s.ties[records[0]] != nil {
 					s.ties[records[0]].RelatedPersons = append(s.ties[records[0]].RelatedPersons, name)
 				}
 			}
