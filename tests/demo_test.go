@@ -18,7 +18,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/gateway/gatewaytest"
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // startDemo runs the demo in an empty folder, with an empty home, and checks at

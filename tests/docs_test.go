@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // docPage is a page of the manual.

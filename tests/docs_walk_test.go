@@ -11,7 +11,7 @@ import (
 	"time"
 
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // withoutRacePause spares the second that a binary with the race detector sleeps as it exits.

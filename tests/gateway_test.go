@@ -15,7 +15,7 @@ import (
 	"github.com/consentgate/consentgate/internal/sample/issuer"
 	"github.com/consentgate/consentgate/internal/sample/synthetic"
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 const (

@@ -17,7 +17,7 @@ import (
 	"github.com/consentgate/consentgate/internal/gateway/gatewaytest"
 	pt "github.com/consentgate/consentgate/internal/partner/partnertest"
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // tlsGateway is a gateway behind Caddy's own tls directive.

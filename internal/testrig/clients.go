@@ -1,6 +1,7 @@
 package testrig
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -41,42 +42,56 @@ func (s ClientSummary) Found() []string { return slices.Concat(s.Pages...) }
 func JavaClient(t testing.TB, encoding string, task ClientTask) (ClientSummary, error) {
 	t.Helper()
 	needHAPIBuild(t)
-	return runClient(t.Context(), task, "sh", clientFile("hapi-client"), encoding)
+	return task.run(t, "sh", clientFile("hapi-client"), encoding)
 }
 
 // PythonClient runs fhirpy. When the server refuses a request, the error holds
 // "HTTP" and the status.
 func PythonClient(t testing.TB, task ClientTask) (ClientSummary, error) {
 	t.Helper()
-	python := clientFile(".venv/bin/python")
-	if !exists(python) || !exists(clientFile(".venv/installed.txt")) {
-		Missing(t, "fhirpy", "run tests/clients/install (needs Python 3.11 or later)")
-	}
 	// "--" because a token may begin with a hyphen.
-	return runClient(t.Context(), task, python, clientFile("fhirpy_client.py"), "--")
+	return task.run(t, python(t, "fhirpy"), clientFile("fhirpy_client.py"), "--")
+}
+
+func (c ClientTask) run(t testing.TB, program string, args ...string) (summary ClientSummary, err error) {
+	err = runClient(t, nil, &summary, program, append(args, c.Base, c.Token, c.Patient, c.Query, strconv.Itoa(c.Count))...)
+	return summary, err
 }
 
 func clientFile(name string) string {
 	return filepath.Join(Root(), "tests", "clients", filepath.FromSlash(name))
 }
 
-func runClient(ctx context.Context, task ClientTask, program string, args ...string) (ClientSummary, error) {
-	ctx, cancel := context.WithTimeout(ctx, 5*time.Minute)
+// python returns an interpreter that has a module.
+func python(t testing.TB, module string) string {
+	t.Helper()
+	interpreter := clientFile(".venv/bin/python")
+	found, _ := filepath.Glob(clientFile(".venv/lib/python*/site-packages/" + module)) // the pattern is well-formed
+	if len(found) == 0 || !exists(interpreter) || !exists(clientFile(".venv/installed.txt")) {
+		Missing(t, module, "run tests/clients/install (needs Python 3.11 or later)")
+	}
+	return interpreter
+}
+
+// runClient runs the script args[0], which reads its input and prints its summary in JSON.
+func runClient(t testing.TB, input, summary any, program string, args ...string) error {
+	text, err := json.Marshal(input)
+	if err != nil {
+		return err
+	}
+	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
 	defer cancel()
-	args = append(args, task.Base, task.Token, task.Patient, task.Query, strconv.Itoa(task.Count))
 	cmd := exec.CommandContext(ctx, program, args...)
-	cmd.WaitDelay = time.Second
 	var stderr strings.Builder
-	cmd.Stderr = &stderr
+	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(text), &stderr, time.Second
 
 	name := filepath.Base(args[0])
 	out, err := cmd.Output()
 	if err != nil {
-		return ClientSummary{}, fmt.Errorf("%s: %w: %s", name, err, strings.TrimSpace(stderr.String()))
+		return fmt.Errorf("%s: %w: %s", name, err, strings.TrimSpace(stderr.String()))
 	}
-	var summary ClientSummary
-	if err := json.Unmarshal(out, &summary); err != nil {
-		return ClientSummary{}, fmt.Errorf("%s printed %q, not a summary: %w", name, out, err)
+	if err := json.Unmarshal(out, summary); err != nil {
+		return fmt.Errorf("%s printed %q, not a summary: %w", name, out, err)
 	}
-	return summary, nil
+	return nil
 }

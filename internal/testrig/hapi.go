@@ -11,6 +11,8 @@ import (
 	"sync"
 	"testing"
 	"time"
+
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 const hapiVariable = "CONSENTGATE_TEST_HAPI"
@@ -23,7 +25,7 @@ var hapi struct {
 	sync.Mutex
 	base    string
 	err     error
-	running *process // nil for a server that someone else started
+	running *launch.Process // nil for a server that someone else started
 }
 
 // HAPI returns the base URL of a real HAPI FHIR server, and starts it on first
@@ -57,8 +59,8 @@ func StopHAPI() {
 	hapi.Lock()
 	defer hapi.Unlock()
 	if hapi.running != nil {
-		hapi.running.kill()
-		_ = os.RemoveAll(filepath.Dir(hapi.running.logPath))
+		hapi.running.Kill()
+		_ = os.RemoveAll(hapi.running.Cmd.Dir)
 	}
 	hapi.base, hapi.running, hapi.err = "", nil, nil
 }
@@ -89,7 +91,7 @@ func checkGivenHAPI(base string) error {
 
 var hapiReady = regexp.MustCompile(`HAPI is ready at (\S+)\r?\n`)
 
-func startHAPI() (base string, p *process, err error) {
+func startHAPI() (base string, p *launch.Process, err error) {
 	dir, err := os.MkdirTemp("", "consentgate-hapi-")
 	if err != nil {
 		return "", nil, err
@@ -101,23 +103,18 @@ func startHAPI() (base string, p *process, err error) {
 		}
 	}()
 	cmd := exec.Command("sh", filepath.Join(Root(), "tests", "hapi", "run"), "--stop-on-eof", "0")
+	cmd.Dir = dir
 	// cmd holds this pipe open. It closes when the test process ends, however
 	// that happens and on every system, and the server then stops.
 	if _, err = cmd.StdinPipe(); err != nil {
 		return "", nil, err
 	}
-	if p, err = startProcess(cmd, filepath.Join(dir, "hapi.log")); err != nil {
-		return "", nil, err
-	}
 	// The limit allows for a rebuild on a busy machine.
-	err = p.await(5*time.Minute, func() bool {
-		if m := hapiReady.FindStringSubmatch(p.output()); m != nil {
+	p, err = serve(cmd, 5*time.Minute, func(log string) bool {
+		if m := hapiReady.FindStringSubmatch(log); m != nil {
 			base = m[1]
 		}
 		return base != ""
 	})
-	if err != nil {
-		return "", nil, err
-	}
-	return base, p, nil
+	return base, p, err
 }

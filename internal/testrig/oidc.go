@@ -8,12 +8,13 @@ import (
 	"net/http/cookiejar"
 	"net/url"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"testing"
 	"time"
 
 	"golang.org/x/oauth2"
+
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // OIDCOptions describe a provider's one client, and its users.
@@ -54,17 +55,12 @@ func StartOIDC(t testing.TB, options OIDCOptions) *OIDC {
 		t.Fatal(err)
 	}
 	o := &OIDC{Issuer: fmt.Sprint("http://127.0.0.1:", port), t: t, options: options}
-	p, err := startProcess(exec.Command(node, clientFile("oidc_provider.mjs"), string(argument)), filepath.Join(t.TempDir(), "oidc.log"))
-	if err == nil {
-		t.Cleanup(p.kill)
-		err = p.await(2*time.Minute, func() bool {
-			res, err := http.Get(o.Issuer + "/.well-known/openid-configuration")
-			return err == nil && res.Body.Close() == nil && res.StatusCode == http.StatusOK
-		})
-	}
+	answers := launch.Answers(o.Issuer + "/.well-known/openid-configuration")
+	p, err := serve(launch.Command(t.TempDir(), node, clientFile("oidc_provider.mjs"), string(argument)), 2*time.Minute, func(string) bool { return answers() })
 	if err != nil {
 		t.Fatalf("starting oidc-provider: %v", err)
 	}
+	t.Cleanup(p.Kill)
 	return o
 }
 

@@ -13,6 +13,8 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9"
+
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // Redis is a real redis-server that belongs to one test.
@@ -23,7 +25,7 @@ type Redis struct {
 	t        testing.TB
 	dir      string
 	args     []string
-	running  *process
+	running  *launch.Process
 	port     string
 	ready    string // what the log says once it serves
 	security *RedisSecurity
@@ -107,7 +109,7 @@ func writeRedisFile(t testing.TB, dir, name string, content []byte) string {
 // nothing to a stopped server.
 func (r *Redis) Stop() {
 	if r.running != nil {
-		r.running.kill()
+		r.running.Kill()
 		r.running = nil
 	}
 }
@@ -123,18 +125,11 @@ func (r *Redis) Start() {
 	}
 }
 
-func (r *Redis) start() error {
-	p, err := startProcess(exec.Command("redis-server", r.args...), filepath.Join(r.dir, "redis.log"))
-	if err != nil {
-		return err
-	}
+func (r *Redis) start() (err error) {
 	// The log, unlike a PING, cannot come from some other server on this port,
 	// and does not depend on passwords or TLS.
-	err = p.await(30*time.Second, func() bool {
-		return strings.Contains(p.output(), r.ready)
+	r.running, err = serve(launch.Command(r.dir, "redis-server", r.args...), 30*time.Second, func(log string) bool {
+		return strings.Contains(log, r.ready)
 	})
-	if err == nil {
-		r.running = p
-	}
 	return err
 }

@@ -1,14 +1,6 @@
 package testrig
 
-import (
-	"bytes"
-	"context"
-	"encoding/json"
-	"os/exec"
-	"strings"
-	"testing"
-	"time"
-)
+import "testing"
 
 // SOAPTask is one XCPD query for a real SOAP client.
 type SOAPTask struct {
@@ -34,21 +26,8 @@ type SOAPSummary struct {
 // SOAPClient runs zeep, and fails the test if that gets neither a response nor a fault.
 func SOAPClient(t testing.TB, task SOAPTask) (summary SOAPSummary) {
 	t.Helper()
-	if !exists(clientFile(".venv/installed.txt")) || !installed("zeep") {
-		Missing(t, "zeep", "run tests/clients/install (needs Python 3.11 or later)")
-	}
-	input, _ := json.Marshal(task) // strings always encode
-	ctx, cancel := context.WithTimeout(t.Context(), 5*time.Minute)
-	defer cancel()
-	cmd := exec.CommandContext(ctx, clientFile(".venv/bin/python"), clientFile("zeep_client.py"))
-	var stderr strings.Builder
-	cmd.Stdin, cmd.Stderr, cmd.WaitDelay = bytes.NewReader(input), &stderr, time.Second
-	out, err := cmd.Output()
-	if err == nil {
-		err = json.Unmarshal(out, &summary)
-	}
-	if err != nil {
-		t.Fatalf("zeep_client.py: %v: %s", err, &stderr)
+	if err := runClient(t, task, &summary, python(t, "zeep"), clientFile("zeep_client.py")); err != nil {
+		t.Fatal(err)
 	}
 	return summary
 }

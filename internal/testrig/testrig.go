@@ -5,9 +5,13 @@ package testrig
 import (
 	"net"
 	"os"
+	"os/exec"
 	"path/filepath"
 	"sync"
 	"testing"
+	"time"
+
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // startDir is read before any test can change directory.
@@ -59,6 +63,19 @@ func FreePort(t testing.TB) int {
 }
 
 var givenPorts sync.Map
+
+// serve starts a server, and leaves it running only if it gets ready within the limit.
+func serve(cmd *exec.Cmd, limit time.Duration, ready func(output string) bool) (*launch.Process, error) {
+	p, err := launch.Start(cmd)
+	if err != nil {
+		return nil, err
+	}
+	if err := p.AwaitWithin(limit, func() bool { return ready(p.Output()) }); err != nil {
+		p.Kill()
+		return nil, err
+	}
+	return p, nil
+}
 
 func exists(path string) bool {
 	_, err := os.Stat(path)

@@ -15,7 +15,7 @@ import (
 	"sync"
 
 	"github.com/consentgate/consentgate/internal/sample/issuer"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // bench is everything that runs during a benchmark.

@@ -14,7 +14,7 @@ import (
 	"time"
 
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 var buildDir string

@@ -20,7 +20,7 @@ import (
 
 	"github.com/redis/go-redis/v9/logging"
 
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 const maxDuration = 2 * time.Hour

@@ -10,7 +10,7 @@ import (
 	"time"
 
 	"github.com/consentgate/consentgate/internal/indexer"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // publicURL stands for a load balancer. Nothing connects to it.

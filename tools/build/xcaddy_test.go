@@ -3,7 +3,6 @@ package main
 import (
 	"fmt"
 	"io"
-	"io/fs"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -16,7 +15,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/sample"
 	"github.com/consentgate/consentgate/internal/testrig"
-	"github.com/consentgate/consentgate/tests/launch"
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 // shareTheBuildCache has xcaddy compile as this test was compiled. With its own
@@ -51,11 +50,8 @@ func prepare(t *testing.T) (xcaddy string) {
 		t.Fatal(err)
 	}
 	t.Setenv("GOPROXY", proxies)
-	// The go command cannot see what a child process reads, and would reuse a cached pass.
-	for _, folder := range []string{"caddymodule", "consentstore", "examples", "internal", "policies", "processor"} {
-		if err := filepath.WalkDir(filepath.Join(testrig.Root(), folder), func(_ string, _ fs.DirEntry, err error) error { return err }); err != nil {
-			t.Fatal(err)
-		}
+	if err := launch.DependOnSources(testrig.Root()); err != nil {
+		t.Fatal(err)
 	}
 	return xcaddy
 }

@@ -1,5 +1,5 @@
-// Package launch builds the consentgate binary and runs it as a process, for
-// the black-box tests and the benchmark.
+// Package launch builds the consentgate binary, and runs it and other servers
+// as processes, for tests, the fault checker and the benchmark.
 package launch
 
 import (
@@ -96,13 +96,16 @@ func (p *Process) Output() string {
 }
 
 // Await polls until ready holds. It fails if the process ends, or after a minute.
-func (p *Process) Await(ready func() bool) error {
-	for deadline := time.After(time.Minute); !ready(); {
+func (p *Process) Await(ready func() bool) error { return p.AwaitWithin(time.Minute, ready) }
+
+// AwaitWithin is Await with another limit.
+func (p *Process) AwaitWithin(limit time.Duration, ready func() bool) error {
+	for deadline := time.After(limit); !ready(); {
 		select {
 		case <-p.exited:
 			return fmt.Errorf("%s ended (%s):\n%s", p.Cmd.Path, p.Cmd.ProcessState, p.Output())
 		case <-deadline:
-			return fmt.Errorf("%s did not get ready:\n%s", p.Cmd.Path, p.Output())
+			return fmt.Errorf("%s did not get ready in %s:\n%s", p.Cmd.Path, limit, p.Output())
 		case <-time.After(20 * time.Millisecond):
 		}
 	}
