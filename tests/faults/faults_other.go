@@ -3,35 +3,13 @@ package main
 import (
 	"slices"
 	"strings"
-	"time"
 )
 
 var otherFaults = []fault{
-	{"clocks-apart", clockPart | redisPart, clocksApart},
+	{"clocks-apart", redisPart, clocksApart},
 	{"issuer-down", gatewayPart, issuerDown},
 	{"audit-sink-down", sinkPart, auditSinkDown},
 	{"disk-full", gatewayPart, diskFull},
-}
-
-const clockSkew = 3 * time.Second
-
-// clocksApart puts Redis's clock on one side of the gateways', and the FHIR
-// server's and the issuer's on the other, then the other way round.
-func clocksApart(t *trial) {
-	for _, skew := range []time.Duration{clockSkew, -clockSkew, 0} {
-		t.server.skew.Store(int64(skew))
-		t.issueTokens(skew)
-		t.must(t.redis.setClock(-skew))
-		t.see("Redis's clock moved", func() bool {
-			now, err := t.redis.primary().client.Time(t.ctx).Result()
-			return err == nil && (time.Until(now)+skew).Abs() < clockSkew/3
-		})
-		if skew != 0 {
-			t.outlast()
-			t.seeOptOut()
-			t.seeCare(t.nodes...)
-		}
-	}
 }
 
 // issuerDown restarts a gateway too, since one that has the keys does not notice.

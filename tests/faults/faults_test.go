@@ -33,7 +33,7 @@ var build = sync.OnceValues(func() (string, error) {
 	if err := launch.DependOnSources(testrig.Root()); err != nil {
 		return "", err
 	}
-	return launch.Build(context.Background(), buildDir)
+	return buildSkewed(context.Background(), buildDir)
 })
 
 func binary(t *testing.T) string {
@@ -54,7 +54,7 @@ func binary(t *testing.T) string {
 // start gives a rig that lasts as long as owner.
 func start(t, owner *testing.T, s setup) *rig {
 	t.Helper()
-	s.binary, s.dir, s.seed, s.yielding = binary(t), owner.TempDir(), 1, true
+	s.binary, s.dir, s.seed, s.yielding, s.skewed = binary(t), owner.TempDir(), 1, true, canSkew
 	r, err := startRig(owner.Context(), s)
 	owner.Cleanup(r.stop)
 	if err != nil {
@@ -93,6 +93,9 @@ func TestOptOutsHoldThroughEveryFault(t *testing.T) {
 							r = start(t, owner, setup{staleness: 1500 * time.Millisecond, sentinel: lane.sentinel})
 						}
 						survive(t, r, f)
+						if f.name == "clocks-apart" && !canSkew {
+							t.Skip(noSkew)
+						}
 					})
 					if !passed && r != nil {
 						r.stop() // so that one failure does not bring on others

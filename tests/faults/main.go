@@ -19,8 +19,6 @@ import (
 	"time"
 
 	"github.com/redis/go-redis/v9/logging"
-
-	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 const maxDuration = 2 * time.Hour
@@ -123,12 +121,16 @@ func run(ctx context.Context, o options, out, progress io.Writer) (err error) {
 		}
 	}()
 	if o.binary == "" {
-		o.binary, err = launch.Build(ctx, o.dir)
+		o.skewed = canSkew
+		o.binary, err = buildSkewed(ctx, o.dir)
 	} else if o.binary, err = filepath.Abs(o.binary); err == nil {
 		_, err = exec.LookPath(o.binary)
 	}
 	if err != nil {
 		return err
+	}
+	if !o.skewed {
+		fmt.Fprintln(progress, "Note:", noSkew)
 	}
 	r, err := startRig(ctx, o.setup)
 	defer r.stop()

@@ -11,6 +11,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/indexer"
 	"github.com/consentgate/consentgate/internal/testrig/launch"
+	"github.com/consentgate/consentgate/internal/testrig/skew"
 )
 
 // publicURL stands for a load balancer. Nothing connects to it.
@@ -23,6 +24,7 @@ type node struct {
 	address, admin string
 	dir, binary    string
 	disk           *disk
+	clock          clock
 	links          []*relay // to Redis
 	caddyfile      func(more string) string
 	reads          atomic.Int32 // under way
@@ -40,6 +42,10 @@ func (r *rig) addNode(store *redisGroup) (err error) {
 		return err
 	}
 	if n.disk, err = newDisk(filepath.Join(n.dir, "data")); err != nil {
+		return err
+	}
+	n.clock = clock(filepath.Join(n.dir, "clock"))
+	if err := n.clock.set(n.offset(0)); err != nil {
 		return err
 	}
 	var redisSetting string
@@ -81,7 +87,9 @@ func (n *node) configure(more string) error {
 }
 
 func (n *node) launch() error {
-	started, err := launch.Start(launch.Command(n.dir, n.binary, "run", "--config", "Caddyfile"))
+	cmd := launch.Command(n.dir, n.binary, "run", "--config", "Caddyfile")
+	cmd.Env = append(cmd.Env, skew.Variable+"="+string(n.clock))
+	started, err := launch.Start(cmd)
 	if err == nil {
 		n.Process = started
 	}

@@ -88,33 +88,19 @@ type redisGroup struct {
 	pair     [2]*redisProcess
 	swaps    atomic.Int32
 	sentinel *redisProcess
-	clock    string // the file from which libfaketime reads the clock's offset, if it is installed
+	clock    clock
 }
 
 func (g *redisGroup) primary() *redisProcess { return g.pair[g.swaps.Load()%2] }
 func (g *redisGroup) spare() *redisProcess   { return g.pair[(g.swaps.Load()+1)%2] }
 
-func libfaketime() string {
-	for _, pattern := range []string{"/usr/lib/*/faketime", "/usr/lib*/faketime", "/usr/local/lib/faketime"} {
-		if found, _ := filepath.Glob(pattern + "/libfaketimeMT.so.1"); len(found) > 0 {
-			return found[0]
-		}
-	}
-	return ""
-}
-
 func (g *redisGroup) start(dir string, withSentinel bool) (err error) {
-	var env []string
-	if library := libfaketime(); library != "" {
-		g.clock = filepath.Join(dir, "redis-clock")
-		// libfaketime cannot start under jemalloc, so the C library's malloc goes first.
-		env = []string{"LD_PRELOAD=" + library + " libc.so.6", "FAKETIME_TIMESTAMP_FILE=" + g.clock, "FAKETIME_CACHE_DURATION=1", "FAKETIME_DONT_FAKE_MONOTONIC=1"}
-		if err := g.setClock(0); err != nil {
-			return err
-		}
+	g.clock = clock(filepath.Join(dir, "redis-clock"))
+	if err := g.clock.set(0); err != nil {
+		return err
 	}
 	for i := range g.pair {
-		if g.pair[i], err = newRedisProcess(filepath.Join(dir, fmt.Sprint("redis-", i)), env); err != nil {
+		if g.pair[i], err = newRedisProcess(filepath.Join(dir, fmt.Sprint("redis-", i)), g.clock.faketime()); err != nil {
 			return err
 		}
 	}
@@ -133,13 +119,6 @@ func (g *redisGroup) start(dir string, withSentinel bool) (err error) {
 		return err
 	}
 	return g.sentinel.run("+slave", "sentinel.conf", "--sentinel")
-}
-
-func (g *redisGroup) setClock(offset time.Duration) error {
-	if err := os.WriteFile(g.clock+".new", fmt.Appendf(nil, "%+d\n", int(offset.Seconds())), 0o600); err != nil {
-		return err
-	}
-	return os.Rename(g.clock+".new", g.clock)
 }
 
 // links gives one gateway its own way to each process, and returns its setting.

@@ -25,6 +25,8 @@ type setup struct {
 	seed        uint64
 	staleness   time.Duration
 	sentinel    bool
+	// skewed is whether the binary lets its clock be set.
+	skewed bool
 	// yielding thins the load out during a long wait, for a machine that has other work.
 	yielding bool
 	// unshared gives each gateway an index of its own, which breaks the guarantee.
@@ -115,9 +117,9 @@ func (r *rig) enrol(p person) error {
 	return nil
 }
 
-// issueTokens gives the load new tokens, from an issuer whose clock is off by skew.
-func (r *rig) issueTokens(skew time.Duration) {
-	now := time.Now().Add(skew)
+// issueTokens gives the load new tokens, from an issuer whose clock is off by offset.
+func (r *rig) issueTokens(offset time.Duration) {
+	now := time.Now().Add(offset)
 	token := func(roles ...string) string {
 		return r.issuer.Token(map[string]any{
 			"sub": roles[0], "aud": publicURL, "roles": roles,

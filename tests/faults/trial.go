@@ -21,7 +21,6 @@ const (
 	redisPart part = 1 << iota
 	serverPart
 	gatewayPart
-	clockPart
 	sinkPart
 )
 

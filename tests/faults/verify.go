@@ -12,11 +12,13 @@ import (
 
 // heal waits until every gateway uses the index, releases, withholds, pages and
 // acknowledges, and until every opt-out sent so far has been acknowledged.
+// It also sees that the gateways' clocks are apart, as they are through every fault.
 func (r *rig) heal() error {
 	t := r.newTrial(true)
 	for _, n := range r.nodes {
 		t.see(fmt.Sprint("gateway ", n.number, " decide from the index"), n.indexed)
 	}
+	t.seeClocks(0)
 	t.fromNow()
 	sent := person(r.load.next.Load())
 	t.seeCare(r.nodes...)
