@@ -23,6 +23,9 @@ var redisFaults = []fault{
 	{"redis-cut", redisPart, redisCut},
 }
 
+// filler begins the checker's own keys. In a Cluster, its tag keeps them on the primary.
+const filler = "{filler}:"
+
 func redisKilled(t *trial) {
 	primary := t.redis.primary()
 	primary.Kill()
@@ -84,9 +87,9 @@ func redisEvicting(t *trial) {
 	used, err := strconv.Atoi(primary.client.InfoMap(t.ctx, "memory").Item("Memory", "used_memory"))
 	t.must(err)
 	t.must(primary.do("CONFIG", "SET", "maxmemory-policy", "allkeys-random", "maxmemory", used+2<<20))
-	filler := strings.Repeat("x", 256<<10)
+	ballast := strings.Repeat("x", 256<<10)
 	t.see("the index evicted three times", func() bool {
-		_ = primary.do("SET", "filler:"+rand.Text(), filler, "EX", 10) // it is refused when nothing is left to evict
+		_ = primary.do("SET", filler+rand.Text(), ballast, "EX", 10) // it is refused when nothing is left to evict
 		return indexEvicted.Load() >= 3
 	})
 	t.press()
@@ -96,7 +99,7 @@ func redisEvicting(t *trial) {
 // readOnly is a spell in which Redis answers reads, and refuses writes with an error.
 func (t *trial) readOnly(refusal string) {
 	t.see("Redis refuse writes with "+refusal, func() bool {
-		err := t.redis.primary().do("SET", "filler:write", "x", "EX", 10)
+		err := t.redis.primary().do("SET", filler+"write", "x", "EX", 10)
 		return err != nil && strings.HasPrefix(err.Error(), refusal)
 	})
 	t.seeOptOut()
@@ -157,7 +160,7 @@ func redisSlow(t *trial) {
 // lacks. It returns a check that the copy has since taken the primary's place.
 func (t *trial) leaveBehind() (seeLoss func()) {
 	t.fromNow()
-	key := "filler:" + rand.Text()
+	key := filler + rand.Text()
 	t.must(t.redis.primary().do("SET", key, "x", "EX", 600))
 	t.seeOptOut()
 	return func() {

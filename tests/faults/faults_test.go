@@ -69,14 +69,14 @@ func named(name string) fault {
 
 // lanes share out the faults among rigs that run side by side, since a fault is mostly waiting.
 var lanes = []struct {
-	name     string
-	sentinel bool
-	faults   []fault
+	name   string
+	layout layout
+	faults []fault
 }{
-	{"redis", false, slices.DeleteFunc(slices.Clone(redisFaults), fault.needsSentinel)},
-	{"sentinel", true, append([]fault{named("redis-failover"), named("redis-split")}, otherFaults...)},
-	{"server", false, serverFaults},
-	{"gateway", false, gatewayFaults},
+	{"redis", single, slices.DeleteFunc(slices.Clone(redisFaults), fault.needsSentinel)},
+	{"sentinel", sentinel, append([]fault{named("redis-failover"), named("redis-split")}, otherFaults...)},
+	{"server", single, serverFaults},
+	{"gateway", single, gatewayFaults},
 }
 
 func TestOptOutsHoldThroughEveryFault(t *testing.T) {
@@ -90,7 +90,7 @@ func TestOptOutsHoldThroughEveryFault(t *testing.T) {
 				for _, f := range lane.faults {
 					passed := owner.Run(f.name, func(t *testing.T) {
 						if r == nil {
-							r = start(t, owner, setup{staleness: 1500 * time.Millisecond, sentinel: lane.sentinel})
+							r = start(t, owner, setup{staleness: 1500 * time.Millisecond, layout: lane.layout})
 						}
 						survive(t, r, f)
 						if f.name == "clocks-apart" && !canSkew {
@@ -229,6 +229,7 @@ func TestBadFlagsAreRefusedWithTheCause(t *testing.T) {
 	for args, cause := range map[string]string{
 		"-for 0s": "-for", "-for 3h": "-for", "-seed x": "-seed", "-overlap 0": "-overlap", "-staleness 1ms": "-staleness",
 		"-faults redis": "none of redis-killed", "-faults redis-split": "-sentinel", "30m": "not a flag",
+		"-sentinel -cluster": "exclude each other",
 	} {
 		if _, err := parseFlags(strings.Fields(args), io.Discard); err == nil || !strings.Contains(err.Error(), cause) {
 			t.Errorf("%s: %v", args, err)

@@ -51,7 +51,8 @@ func parseFlags(args []string, usage io.Writer) (o options, err error) {
 	flags.DurationVar(&o.duration, "for", 30*time.Minute, "after this, no further fault begins")
 	flags.IntVar(&o.overlap, "overlap", 3, "the most faults at a time")
 	flags.DurationVar(&o.staleness, "staleness", 2*time.Second, "the gateways' max_staleness")
-	flags.BoolVar(&o.sentinel, "sentinel", false, "a primary, a replica and a Sentinel in place of one Redis")
+	withSentinel := flags.Bool("sentinel", false, "a primary, a replica and a Sentinel in place of one Redis")
+	withCluster := flags.Bool("cluster", false, "a Cluster of three primaries and a replica in place of one Redis")
 	flags.StringVar(&o.binary, "binary", "", "a consentgate to check, in place of building one")
 	chosen := flags.String("faults", "", "the `names` of the faults to run, with commas between (default all)")
 	if err := flags.Parse(args); err != nil {
@@ -66,9 +67,15 @@ func parseFlags(args []string, usage io.Writer) (o options, err error) {
 		return o, errors.New("-overlap must be 1 or more")
 	case o.staleness < time.Second || o.staleness > 10*time.Second:
 		return o, errors.New("-staleness must be from 1s to 10s")
+	case *withSentinel && *withCluster:
+		return o, errors.New("-sentinel and -cluster exclude each other")
+	case *withSentinel:
+		o.layout = sentinel
+	case *withCluster:
+		o.layout = cluster
 	}
 	if *chosen == "" {
-		o.faults = slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return f.needsSentinel() && !o.sentinel })
+		o.faults = slices.DeleteFunc(slices.Clone(faults), func(f fault) bool { return f.needsSentinel() && o.layout != sentinel })
 		return o, nil
 	}
 	for name := range strings.SplitSeq(*chosen, ",") {
@@ -76,7 +83,7 @@ func parseFlags(args []string, usage io.Writer) (o options, err error) {
 		if i < 0 {
 			return o, fmt.Errorf("-faults: %q is none of %s", name, names(faults, ", "))
 		}
-		if faults[i].needsSentinel() && !o.sentinel {
+		if faults[i].needsSentinel() && o.layout != sentinel {
 			return o, fmt.Errorf("-faults: %s needs -sentinel", faults[i].name)
 		}
 		o.faults = append(o.faults, faults[i])

@@ -11,18 +11,15 @@ import (
 	"time"
 )
 
-var givenAddresses sync.Map
+var givenPorts sync.Map
 
 // freeAddress is a loopback address below the range of ports that the system
 // hands out, so that nothing takes it while its server is down.
 func freeAddress() (string, error) {
 	for range 100 {
-		address := fmt.Sprint("127.0.0.1:", 20000+rand.IntN(12000))
-		if _, given := givenAddresses.LoadOrStore(address, true); given {
-			continue
-		}
-		if l, err := net.Listen("tcp", address); err == nil {
-			return address, l.Close()
+		port := 20000 + rand.IntN(12000)
+		if _, given := givenPorts.LoadOrStore(port, true); !given && isFree(port) {
+			return fmt.Sprint("127.0.0.1:", port), nil
 		}
 	}
 	return "", errors.New("no loopback port from 20000 to 32000 is free")
@@ -35,7 +32,7 @@ type relay struct {
 	net.Listener
 	target func() string
 	// answers rewrites what the target sends, if it is set.
-	answers *strings.Replacer
+	answers atomic.Pointer[strings.Replacer]
 
 	delay atomic.Int64 // each way, as a time.Duration
 	// cut keeps bytes back without closing anything. They arrive once it is
@@ -45,7 +42,7 @@ type relay struct {
 	stopped atomic.Bool
 }
 
-func startRelay(target func() string, answers *strings.Replacer) (*relay, error) {
+func startRelay(target func() string) (*relay, error) {
 	address, err := freeAddress()
 	if err != nil {
 		return nil, err
@@ -54,7 +51,7 @@ func startRelay(target func() string, answers *strings.Replacer) (*relay, error)
 	if err != nil {
 		return nil, err
 	}
-	r := &relay{Listener: l, target: target, answers: answers}
+	r := &relay{Listener: l, target: target}
 	go func() {
 		for {
 			client, err := l.Accept()
@@ -74,7 +71,7 @@ func (r *relay) connect(client net.Conn) {
 		return
 	}
 	go r.copy(server, client, nil)
-	r.copy(client, server, r.answers)
+	r.copy(client, server, r.answers.Load())
 }
 
 func (r *relay) copy(to, from net.Conn, rewrite *strings.Replacer) {

@@ -24,7 +24,7 @@ type setup struct {
 	dir, binary string
 	seed        uint64
 	staleness   time.Duration
-	sentinel    bool
+	layout      layout
 	// skewed is whether the binary lets its clock be set.
 	skewed bool
 	// yielding thins the load out during a long wait, for a machine that has other work.
@@ -85,7 +85,7 @@ func startRig(ctx context.Context, s setup) (r *rig, err error) {
 	var store *redisGroup
 	if !s.unshared {
 		store = &r.redis
-		if err := store.start(s.dir, s.sentinel); err != nil {
+		if err := store.start(s.dir, s.layout); err != nil {
 			return r, err
 		}
 	}
