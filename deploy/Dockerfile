@@ -10,7 +10,7 @@ ARG VERSION=unreleased
 RUN CGO_ENABLED=0 go build -trimpath -buildvcs=false -tags=nobadger,nomysql,nopgx -o /consentgate \
 	-ldflags "-s -w -X 'github.com/caddyserver/caddy/v2.CustomVersion=consentgate $VERSION on Caddy'" ./cmd/consentgate
 
-FROM alpine:3
+FROM alpine:3.23
 RUN adduser -D -H -u 10001 consentgate && install -d -o consentgate -g consentgate -m 700 /data
 COPY --from=build /consentgate /usr/local/bin/
 COPY Caddyfile /etc/consentgate/

@@ -31,11 +31,11 @@ services:
     security_opt: ["no-new-privileges:true"]
 
   hapi:
-    image: hapiproject/hapi:latest
+    image: hapiproject/hapi:v8.8.0-1
     networks: [back]
 
   redis:
-    image: redis:7
+    image: redis:7.4.2-alpine
     command: [redis-server, --appendonly, "yes", --maxmemory-policy, noeviction, --requirepass, "${REDIS_PASSWORD:-trial}"]
     networks: [back]
 
