@@ -3,7 +3,6 @@
 package testrig
 
 import (
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -48,12 +47,10 @@ func Shared(t testing.TB, rel string) string {
 func FreePort(t testing.TB) int {
 	t.Helper()
 	for range 100 {
-		l, err := net.Listen("tcp", "127.0.0.1:0")
+		port, err := launch.ProbePort(0)
 		if err != nil {
 			t.Fatalf("finding a free port: %v", err)
 		}
-		port := l.Addr().(*net.TCPAddr).Port
-		_ = l.Close()
 		if _, taken := givenPorts.LoadOrStore(port, true); !taken {
 			return port
 		}

@@ -9,6 +9,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/consentgate/consentgate/internal/testrig/launch"
 )
 
 var givenPorts sync.Map
@@ -17,8 +19,8 @@ var givenPorts sync.Map
 // hands out, so that nothing takes it while its server is down.
 func freeAddress() (string, error) {
 	for range 100 {
-		port := 20000 + rand.IntN(12000)
-		if _, given := givenPorts.LoadOrStore(port, true); !given && isFree(port) {
+		port, err := launch.ProbePort(20000 + rand.IntN(12000))
+		if _, given := givenPorts.LoadOrStore(port, true); err == nil && !given {
 			return fmt.Sprint("127.0.0.1:", port), nil
 		}
 	}

@@ -15,7 +15,5 @@ func (*disk) fill(int) error { return errors.ErrUnsupported }
 func (*disk) free(int) error { return errors.ErrUnsupported }
 func (*disk) remove()        {}
 
-func isFree(int) bool { return false }
-
 func freeze(*os.Process) error { return errors.ErrUnsupported }
 func thaw(*os.Process) error   { return errors.ErrUnsupported }
