@@ -32,7 +32,8 @@ type indexSettings struct {
 	// the index cannot be trusted. Default: 8.
 	DirectLookups int `json:"direct_lookups,omitempty"`
 	// DirectCopySize is how many Consents by identifier each node keeps for
-	// those look-ups. Default: 100,000.
+	// those look-ups. It remembers the keys of about twelve times as many Consents
+	// of any kind. Default: 100,000.
 	DirectCopySize int `json:"direct_copy_size,omitempty"`
 	// NoDirectLookups gives 503 whenever the index cannot be trusted.
 	NoDirectLookups bool `json:"no_direct_lookups,omitempty"`

@@ -26,10 +26,11 @@ import (
 //
 // An index is trusted for MaxStaleness from the start of its last poll. So a write
 // that may be missing from an index waits that long after the feed has shown it.
+// So does one whose join the server refused, until every node's covers have it.
 
 // hold waits until what was written, and what is gone, holds on every node. It is
-// given the generation before they were put into the index, and the outcome of that.
-func (x *Index) hold(ctx context.Context, written []scan.Resource, gone []string, before string, indexing error) error {
+// given the standing before they were put into the index, and the outcome of that.
+func (x *Index) hold(ctx context.Context, written []scan.Resource, gone []string, before standing, indexing error) error {
 	if indexing != nil && !storeFailed(ctx, indexing) {
 		return indexing
 	}
@@ -67,11 +68,26 @@ func (x *Index) generation(ctx context.Context) string {
 	return "generation " + status.Generation
 }
 
+// stillTrusted reports whether one index has been trusted since generation named it.
+func (x *Index) stillTrusted(ctx context.Context, generation string) bool {
+	return generation != "" && generation == x.generation(ctx)
+}
+
+// A standing is how things stood before a write was put into the index.
+type standing struct {
+	generation string
+	debts      int
+}
+
+func (x *Index) standing(ctx context.Context) standing {
+	return standing{x.generation(ctx), x.debts.count()}
+}
+
 // rivalry is for how long another node may go on trusting an index that lacks a
 // write. The Store lets one index be trusted at a time, so there is no other if
 // the one that took the write was trusted both before and after.
-func (x *Index) rivalry(ctx context.Context, before string, indexing error) time.Duration {
-	if indexing == nil && before != "" && before == x.generation(ctx) {
+func (x *Index) rivalry(ctx context.Context, before standing, indexing error) time.Duration {
+	if indexing == nil && before.debts == x.debts.count() && x.stillTrusted(ctx, before.generation) {
 		return 0
 	}
 	return x.MaxStaleness + x.MaxStaleness/20 // clocks do not run at quite one rate
@@ -159,7 +175,7 @@ func (x *Index) readFeed(ctx context.Context, resourceType string, awaited map[s
 // keepJoins stores the joins that the index would have stored for a write, had it
 // been there. So no edit lifts a deny meanwhile. A failure does not fail the write.
 func (x *Index) keepJoins(ctx context.Context, written []scan.Resource, gone []string) {
-	if lacking, _ := x.mirror.state(); lacking != nil {
+	if _, lacking := x.mirror.current(); lacking != nil {
 		return
 	}
 	err := x.inquire(ctx, func(ctx context.Context, q *inquiry) error {

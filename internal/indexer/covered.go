@@ -71,7 +71,7 @@ func patientsUnder(ctx context.Context, store consentstore.Store, lists [][]stri
 	patients := make([][]string, len(lists))
 	for i := range lists {
 		for _, id := range ids[i] {
-			patients[i] = append(patients[i], slices.DeleteFunc(records[id].Keys(), func(key string) bool { return !isPatient(key) })...)
+			patients[i] = append(patients[i], onlyPatients(records[id].Keys())...)
 		}
 		patients[i] = sortedSet(patients[i])
 	}

@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
 	"time"
@@ -42,9 +41,6 @@ func (x *Index) lookUpDirectly(ctx context.Context, keys []string) (map[string][
 }
 
 func (x *Index) partOfIndex(ctx context.Context, keys []string) (consentstore.Store, error) {
-	if err := x.debts.check(); err != nil {
-		return nil, err
-	}
 	part := consentstore.NewMemory()
 	return part, x.inquire(ctx, func(ctx context.Context, q *inquiry) error {
 		if len(keys) == 0 {
@@ -59,6 +55,9 @@ func (x *Index) partOfIndex(ctx context.Context, keys []string) (consentstore.St
 			return errRivals
 		}
 		q.g.resolve(records, false)
+		if err := q.verify(ctx, records); err != nil {
+			return err
+		}
 		return part.Put(ctx, records)
 	})
 }
@@ -68,15 +67,31 @@ type inquiry struct {
 	x      *Index
 	g      *graph
 	recent *recent
+	copy   *consentCopy
 	// consents has those that are not in force too, with their subjects.
-	consents          map[string]consentstore.Record
-	searched, matched map[string]bool
-	proposals         []proposal
+	consents map[string]consentstore.Record
+	// nodes are the records of all the people that it has come to.
+	nodes     []string
+	done      map[[2]string]bool
+	proposals []proposal
 	// pairs and joins are those that the index has yet to store.
 	pairs []Pair
 	joins []join
 	// rivals is set if the people depend on the order in which matches are joined.
 	rivals bool
+}
+
+func (x *Index) newInquiry(r *recent) *inquiry {
+	g := newGraph(x)
+	g.recent = r
+	return &inquiry{x: x, g: g, recent: r, copy: r.copy, consents: map[string]consentstore.Record{}, done: map[[2]string]bool{}}
+}
+
+// first reports whether a step is yet to be taken for a key, and notes that it now is.
+func (q *inquiry) first(step, key string) bool {
+	done := q.done[[2]string{step, key}]
+	q.done[[2]string{step, key}] = true
+	return !done
 }
 
 // inquire runs an inquiry that sees every write acknowledged before it was called.
@@ -90,7 +105,7 @@ func (x *Index) inquire(ctx context.Context, run func(context.Context, *inquiry)
 	if err != nil {
 		return err
 	}
-	if err := x.survey(ctx, recent.began, x.MaxStaleness); err != nil {
+	if err := x.survey(ctx, recent, x.MaxStaleness); err != nil {
 		return err
 	}
 	select {
@@ -101,25 +116,26 @@ func (x *Index) inquire(ctx context.Context, run func(context.Context, *inquiry)
 	case <-ctx.Done():
 		return ctx.Err()
 	}
-	g := newGraph(x)
-	g.recent = recent
-	return run(ctx, &inquiry{x: x, g: g, recent: recent, consents: map[string]consentstore.Record{}, searched: map[string]bool{}, matched: map[string]bool{}})
+	return run(ctx, x.newInquiry(recent))
 }
 
 // run goes from the keys to their people, and on to those people's duplicates and
 // Consents, until nothing is new. It returns the Consents in force.
 func (q *inquiry) run(ctx context.Context, keys []string) ([]consentstore.Record, error) {
 	q.g.limit = directResources + 10*len(keys)
-	for from, known := slices.Clone(keys), 0; ; {
+	for from := slices.Clone(keys); ; {
 		if err := q.g.explore(ctx, []consentstore.Record{{Subject: from}}); err != nil {
 			return nil, err
 		}
 		nodes := walk(from, nil, q.g.joinedTo)
-		if len(nodes) == known {
+		if len(nodes) == len(q.nodes) {
 			break
 		}
-		known = len(nodes)
+		q.nodes = nodes
 		if err := q.findConsents(ctx, nodes); err != nil {
+			return nil, err
+		}
+		if err := q.recall(ctx, nodes); err != nil {
 			return nil, err
 		}
 		if err := q.findDuplicates(ctx, nodes); err != nil {
@@ -131,8 +147,8 @@ func (q *inquiry) run(ctx context.Context, keys []string) ([]consentstore.Record
 		if err := q.findByNumber(ctx, keys); err != nil {
 			return nil, err
 		}
-		for _, record := range q.inForce() {
-			from = append(from, record.Subject...)
+		for _, record := range append(q.inForce(), q.copy.covers.trails(nodes)...) {
+			from = append(from, record.Keys()...)
 		}
 		for _, p := range q.proposals {
 			from = append(from, fhir.Key(p.candidate))
@@ -150,28 +166,21 @@ func (q *inquiry) run(ctx context.Context, keys []string) ([]consentstore.Record
 	return records, nil
 }
 
-func (q *inquiry) inForce() []consentstore.Record {
-	return slices.DeleteFunc(slices.Collect(maps.Values(q.consents)), func(r consentstore.Record) bool { return r.Terms == "" })
-}
-
 // findConsents finds those that name one of the records, by id or by an identifier.
 func (q *inquiry) findConsents(ctx context.Context, nodes []string) error {
 	var subjects, patients []string
 	for key := range q.g.withIdentifiers(nodes) {
-		if q.searched[key] {
+		if !q.first("consents", key) {
 			continue
 		}
-		q.searched[key], subjects = true, append(subjects, key)
+		subjects = append(subjects, key)
 		if _, value, ok := strings.Cut(key, "|"); ok {
 			subjects = append(subjects, "|"+value)
 		} else if id, ok := strings.CutPrefix(key, "Patient/"); ok && fhir.ValidID(id) {
 			patients = append(patients, key)
 		}
 	}
-	found, err := q.x.mirror.copied(subjects)
-	if err != nil {
-		return err
-	}
+	found := q.x.mirror.copied(q.copy, subjects)
 	for _, key := range subjects {
 		for _, id := range q.recent.bySubject[key] {
 			found = append(found, q.recent.consents[id].Record)

@@ -16,26 +16,13 @@ import (
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
-// findLinkers finds the records that link to one of these in a way that a search by
-// link may miss: from the node's copy, and by identifier on a server that can.
+// findLinkers finds the records that link to one of these by identifier: those that
+// are recent, and the rest on a server that can search for them.
 func (q *inquiry) findLinkers(ctx context.Context, nodes []string) error {
 	var tokens []string
 	for key := range q.g.withIdentifiers(nodes) {
-		for _, linker := range q.x.mirror.linkersOf(key) {
-			if q.searched["linker "+linker] {
-				continue
-			}
-			q.searched["linker "+linker] = true
-			r, err := q.x.Server.Read(ctx, linker)
-			if err == nil {
-				err = q.g.visit(r)
-			}
-			if err != nil && !upstream.Absent(err) {
-				return err
-			}
-		}
-		if isIdentifier(key) && !isOptOutNumber(key) && !q.searched["link "+key] {
-			q.searched["link "+key], tokens = true, append(tokens, fhir.Token(key))
+		if isIdentifier(key) && !isOptOutNumber(key) && q.first("linkers", key) {
+			tokens = append(tokens, fhir.Token(key))
 			for _, resource := range q.recent.mentioning(key) {
 				q.g.learn(resource)
 			}
@@ -66,12 +53,10 @@ func (q *inquiry) findLinkers(ctx context.Context, nodes []string) error {
 func (q *inquiry) findDuplicates(ctx context.Context, nodes []string) error {
 	for _, key := range nodes {
 		patient, ok := q.g.patients[key]
-		if !ok || q.matched[key] || q.x.matcher == nil {
+		if !ok || q.x.matcher == nil || !q.first("duplicates", key) {
 			continue
 		}
-		q.matched[key] = true
-		d := match.Read(patient)
-		candidates, err := q.candidates(ctx, key, d)
+		candidates, err := q.candidates(ctx, key, match.Read(patient))
 		if err != nil {
 			return err
 		}
@@ -82,23 +67,40 @@ func (q *inquiry) findDuplicates(ctx context.Context, nodes []string) error {
 	return nil
 }
 
+// candidates are the certain matches of a Patient. Besides those that searches show,
+// it looks at the recent and the covered Patients who share a blocking key with it.
 func (q *inquiry) candidates(ctx context.Context, key string, d match.Demographics) ([]match.Candidate, error) {
-	certain := func(all []match.Candidate) []match.Candidate {
-		return slices.DeleteFunc(all, func(c match.Candidate) bool { return c.Key == key || c.Grade != match.Certain })
+	blocks := match.Blocks(d)
+	var known []gjson.Result
+	var unread []string
+	for _, other := range q.copy.covers.patients(q.copy.covers.get(blocks...)...) {
+		if patient, ok := q.g.patients[other]; ok {
+			known = append(known, patient)
+		} else {
+			unread = append(unread, other)
+		}
 	}
-	arrived := slices.DeleteFunc(q.recent.patientsMentioning(match.Blocks(d)), func(p gjson.Result) bool { return fhir.Key(p) == key })
+	if len(unread) > directResources {
+		return nil, errTooMany
+	}
+	read, err := q.x.Patients(ctx, unread)
+	if err != nil {
+		return nil, err
+	}
+	known = slices.DeleteFunc(slices.Concat(q.recent.patientsMentioning(blocks), known, read), func(p gjson.Result) bool { return fhir.Key(p) == key })
 	name, began := key+" "+match.Digest(d), time.Now()
-	if len(arrived) == 0 && q.x.isAlone(name) {
+	if len(known) == 0 && q.x.isAlone(name) {
 		return nil, nil
 	}
-	found, err := q.x.matcher.Find(ctx, d, match.Stored, arrived...)
+	found, err := q.x.matcher.Find(ctx, d, match.Stored, known...)
 	if err == nil && found.Crowded {
 		err = errTooMany
 	}
-	if found.Candidates = certain(found.Candidates); err == nil && len(found.Candidates) == 0 {
+	certain := slices.DeleteFunc(found.Candidates, func(c match.Candidate) bool { return c.Key == key || c.Grade != match.Certain })
+	if err == nil && len(certain) == 0 {
 		q.x.noteAlone(name, began)
 	}
-	return found.Candidates, err
+	return certain, err
 }
 
 // aloneFor is how long a search that found no duplicate stands. Recent Patients go
@@ -131,8 +133,8 @@ func (q *inquiry) joinRecords(records []consentstore.Record) (grown bool) {
 		}
 	}
 	for _, j := range joins {
-		if digest, body := j.person(); !q.searched[digest] {
-			q.searched[digest], q.joins, grown = true, append(q.joins, j), true
+		if digest, body := j.person(); q.first("join", digest) {
+			q.joins, grown = append(q.joins, j), true
 			q.g.learn(gjson.Parse(`{"id":"` + digest + `",` + string(body[1:])))
 		}
 	}

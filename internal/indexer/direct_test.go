@@ -76,17 +76,22 @@ func TestALookUpThatCouldMissAConsentIsRefused(t *testing.T) {
 	}
 }
 
-func TestTheGatewaysOwnOptOutsTakeNoRoomInTheCopy(t *testing.T) {
+func TestTheGatewaysOwnOptOutsTakeLittleRoomInTheCopy(t *testing.T) {
 	s := newSite(t, sample.Options{NoIdentifierModifier: true})
-	for i := range 3 {
-		s.consent(fmt.Sprint("c", i), "active", reference(fmt.Sprint("p", i))+`,"identifier":`+identifier("urn:smrn", fmt.Sprintf("OPTOUT^%019d", i)),
-			`"meta":{"tag":[{"system":"`+fhir.RecordSystem+`","code":"optout-v1"}]}`)
+	optOut := func(n int) {
+		for i := range n {
+			s.consent(fmt.Sprint("c", i), "active", reference(fmt.Sprint("p", i))+`,"identifier":`+identifier("urn:smrn", fmt.Sprintf("OPTOUT^%019d", i)),
+				`"meta":{"tag":[{"system":"`+fhir.RecordSystem+`","code":"optout-v1"}]}`)
+		}
 	}
+	optOut(20)
 	s.settle(time.Hour)
 	found, err := s.cutOff(s.serve(false), Options{CopySize: 1}).Lookup(t.Context(), []string{"Patient/p1", fmt.Sprintf("urn:smrn|OPTOUT^%019d", 1)})
 	if err != nil || len(found) != 2 {
 		t.Fatal(found, err)
 	}
+	optOut(entriesPerConsent)
+	s.undecided(s.cutOff(s.serve(false), Options{CopySize: 1}), "Patient/p1", errCopyFull)
 }
 
 func TestAReloadKeepsTheCopy(t *testing.T) {

@@ -16,6 +16,7 @@ import (
 	"github.com/tidwall/gjson"
 
 	"github.com/consentgate/consentgate/consentstore"
+	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/match"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
@@ -71,19 +72,23 @@ func (x *Index) searchFor(ctx context.Context, covered map[string]target, search
 			due, searched[key] = append(due, key), c.mark
 		}
 	}
-	return gather(ctx, due, func(ctx context.Context, key string) (proposals []proposal, err error) {
-		found, err := x.matcher.Find(ctx, match.Read(covered[key].patient), match.Stored)
-		if errors.Is(err, upstream.ErrUnsupported) {
-			x.turnedDown("searches of Patient by birthdate or identifier", "duplicates are found only as they are written")
-			return nil, nil
-		}
-		for _, c := range found.Candidates {
-			if c.Key != key {
-				proposals = append(proposals, proposal{covered[key].patient, c.Patient, c.Result})
-			}
-		}
-		return proposals, err
+	return gather(ctx, due, func(ctx context.Context, key string) ([]proposal, error) {
+		return x.duplicatesOf(ctx, covered[key].patient)
 	})
+}
+
+func (x *Index) duplicatesOf(ctx context.Context, patient gjson.Result) (proposals []proposal, err error) {
+	found, err := x.matcher.Find(ctx, match.Read(patient), match.Stored)
+	if errors.Is(err, upstream.ErrUnsupported) {
+		x.turnedDown("searches of Patient by birthdate or identifier", "duplicates are found only as they are written")
+		return nil, nil
+	}
+	for _, c := range found.Candidates {
+		if c.Key != fhir.Key(patient) {
+			proposals = append(proposals, proposal{patient, c.Patient, c.Result})
+		}
+	}
+	return proposals, err
 }
 
 func (x *Index) needed(ctx context.Context, c chore) (bool, error) {
@@ -169,21 +174,27 @@ func (x *Index) workOffBacklog(ctx context.Context) {
 }
 
 func (x *Index) doChores(ctx context.Context, chores map[string]chore) error {
-	var due []string
+	due := map[string]chore{}
 	for key, c := range chores {
 		if needed, err := x.needed(ctx, c); err != nil {
 			return err
 		} else if needed {
-			due = append(due, key)
+			due[key] = c
 		}
 	}
-	patients, err := x.readPatients(ctx, due)
+	covered, err := x.targets(ctx, due)
 	if err != nil {
 		return err
 	}
+	return x.matchUp(ctx, nil, covered, effort{keep: true, searches: 4 * promptly.searches, afresh: true})
+}
+
+// targets reads the Patients of some chores.
+func (x *Index) targets(ctx context.Context, chores map[string]chore) (map[string]target, error) {
+	patients, err := x.readPatients(ctx, slices.Collect(maps.Keys(chores)))
 	covered := map[string]target{}
 	for key, patient := range patients {
 		covered[key] = target{patient, chores[key].mark}
 	}
-	return x.matchUp(ctx, nil, covered, effort{keep: true, searches: 4 * promptly.searches, afresh: true})
+	return covered, err
 }

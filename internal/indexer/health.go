@@ -36,7 +36,7 @@ func (x *Index) Health(ctx context.Context) Health {
 	_, status, err := x.Store.Lookup(ctx, nil)
 	if distrust := x.distrust(status, err); distrust != nil {
 		h.Mode, h.Problem = Unable, distrust
-		if lacking, failure := x.mirror.state(); lacking == nil && failure == nil && !x.NoDirect && x.debts.check() == nil {
+		if !x.NoDirect && x.mirror.usable() {
 			h.Mode = Direct
 		}
 	}

@@ -35,7 +35,8 @@ type Options struct {
 	NoDirect bool
 	// DirectConcurrency is how many look-ups may ask the FHIR server at a time.
 	DirectConcurrency int
-	// CopySize is how many Consents that cannot be searched for this node keeps.
+	// CopySize is how many Consents that cannot be searched for this node keeps. It
+	// also bounds what the node remembers of all Consents.
 	CopySize int
 	// Previous is the Index that this one replaces in the same process, if any.
 	Previous *Index

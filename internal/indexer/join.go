@@ -72,7 +72,7 @@ func (g *graph) unrecorded(record consentstore.Record, p person) (join, bool) {
 	}
 	evident := g.withIdentifiers(walk(record.Subject, p.apart, g.joinedTo))
 	j.obscure = slices.ContainsFunc(fragile, func(key string) bool { return !evident[key] }) ||
-		slices.ContainsFunc(p.nodes, func(node string) bool { return g.obscure[node] != nil })
+		slices.ContainsFunc(p.nodes, func(node string) bool { return g.obscure[node] })
 	return j, true
 }
 
@@ -98,7 +98,7 @@ func (x *Index) keep(ctx context.Context, joins []join) {
 			err = store(ctx, x)
 		}
 		if err != nil && j.obscure {
-			x.debts.owe(digest, store)
+			x.debts.owe(digest, slices.Concat(j.present, j.absent), store)
 		}
 	}
 	if err != nil {

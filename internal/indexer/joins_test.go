@@ -66,44 +66,23 @@ func TestALargeBuildStoresTheJoinsThatDirectLookUpsNeed(t *testing.T) {
 	}
 }
 
-func TestNoNodeAnswersDirectlyWhileAJoinThatItCouldMissIsNotStored(t *testing.T) {
-	s := newSite(t, sample.Options{})
+func TestAJoinThatTheServerRefusedIsStoredOnceItCanBe(t *testing.T) {
 	var refusing atomic.Bool
 	refusing.Store(true)
-	server := failing(s.serve(false), func(r *http.Request) bool { return r.Method == http.MethodPost && refusing.Load() })
-	shared := consentstore.NewMemory()
-	own := &faulty{Store: shared}
-	leader := &runner{Index: s.node(server, Options{Store: shared, MaxStaleness: time.Hour})}
-	other := s.node(server, Options{Store: own, MaxStaleness: time.Hour})
-	s.target()
-	s.linker()
-	s.optOut()
-	s.follow(leader)
-	other.keepCopy(t.Context())
-	s.put("Patient", "linker")
-	s.follow(leader)
-	leader.MaxStaleness = 300 * time.Millisecond
-	s.eventually("the other node has heard", func() bool {
-		leader.payDebts(t.Context())
-		other.payDebts(t.Context())
-		return other.debts.check() != nil
+	o := newOutage(t, func(server http.Handler) http.Handler {
+		return failing(withoutVersions(server), func(r *http.Request) bool { return r.Method == http.MethodPost && refusing.Load() })
 	})
-	own.down.Store(true)
-	s.undecided(other, "Patient/target", errJoinsOwed)
-	if mode := other.Health(t.Context()).Mode; mode != Unable {
-		t.Error(mode)
-	}
-
+	o.target()
+	o.linker()
+	o.optOut()
+	o.follow(o.leader)
+	o.put("Patient", "linker")
+	o.follow(o.leader)
+	o.leader.payDebts(t.Context())
 	refusing.Store(false)
-	leader.payDebts(t.Context())
-	other.MaxStaleness = time.Millisecond
-	s.eventually("it answers again", func() bool {
-		other.payDebts(t.Context())
-		return other.Ready(t.Context()) == nil
-	})
-	if !s.covered(other, "Patient/target") {
-		t.Error("the record that was linked is released")
-	}
+	o.leader.payDebts(t.Context())
+	o.cut()
+	o.withholds("Patient/target")
 }
 
 func TestALookUpIsRefusedWhileTwoMatchesRuleEachOtherOut(t *testing.T) {

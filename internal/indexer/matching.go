@@ -28,7 +28,9 @@ func (x *Index) MatchWith(m *match.Matcher) { x.matcher = m }
 // the change is in the index, so of a Consent and a Patient that are written at
 // once on two nodes, one finds the other.
 func (x *Index) matchUp(ctx context.Context, arrived []gjson.Result, covered map[string]target, how effort) error {
-	proposals, err := x.screen(ctx, slices.Concat(arrived, resembling(how.recent, covered)))
+	proposals, err := x.screen(ctx, slices.Concat(arrived, resembling(how.recent, covered)), func(blocks [][]string) ([][]string, error) {
+		return patientsUnder(ctx, x.Store, blocks)
+	})
 	if err != nil {
 		return err
 	}
@@ -79,8 +81,9 @@ func resembling(records []gjson.Result, covered map[string]target) (kept []gjson
 }
 
 // screen compares Patients with the covered people who share a blocking key
-// with them. A Patient who shares none, as most do, costs no query.
-func (x *Index) screen(ctx context.Context, arrived []gjson.Result) (proposals []proposal, err error) {
+// with them, whose Patients under gives for each list of blocking keys. A Patient
+// who shares none, as most do, costs no query.
+func (x *Index) screen(ctx context.Context, arrived []gjson.Result, under func([][]string) ([][]string, error)) (proposals []proposal, err error) {
 	arrived = slices.DeleteFunc(slices.Clone(arrived), func(r gjson.Result) bool { return r.Get("resourceType").Str != "Patient" })
 	for some := range slices.Chunk(arrived, 200) {
 		people, blocks := make([]match.Demographics, len(some)), make([][]string, len(some))
@@ -88,7 +91,7 @@ func (x *Index) screen(ctx context.Context, arrived []gjson.Result) (proposals [
 			people[i] = match.Read(patient)
 			blocks[i] = match.Blocks(people[i])
 		}
-		keys, err := patientsUnder(ctx, x.Store, blocks)
+		keys, err := under(blocks)
 		if err != nil {
 			return nil, err
 		}
@@ -216,7 +219,7 @@ func (x *Index) savePairs(ctx context.Context, pairs []Pair) (stored bool) {
 		group.Go(func() error {
 			_, err := x.savePair(ctx, pair)
 			if err != nil && pair.joins() {
-				x.debts.owe(pair.ID, func(ctx context.Context, x *Index) error {
+				x.debts.owe(pair.ID, []string{pair.Patient, pair.Candidate}, func(ctx context.Context, x *Index) error {
 					_, err := x.savePair(ctx, pair)
 					return err
 				})
@@ -259,8 +262,8 @@ func (x *Index) Together(ctx context.Context, first gjson.Result, others []gjson
 	return sortedSet(keys), !slices.ContainsFunc(others, func(other gjson.Result) bool { return !slices.Contains(keys, fhir.Key(other)) }), nil
 }
 
-// gather runs a few searches at a time, and collects what they propose.
-func gather(ctx context.Context, keys []string, search func(context.Context, string) ([]proposal, error)) (all []proposal, err error) {
+// gather runs a few searches at a time, and collects what they find.
+func gather[T any](ctx context.Context, keys []string, search func(context.Context, string) ([]T, error)) (all []T, err error) {
 	var mu sync.Mutex
 	group, ctx := errgroup.WithContext(ctx)
 	group.SetLimit(concurrency)

@@ -4,6 +4,8 @@ import (
 	"context"
 	"errors"
 	"maps"
+	"slices"
+	"strings"
 	"sync"
 	"time"
 
@@ -11,64 +13,90 @@ import (
 )
 
 const (
+	// owedName is shared in the Store. Its value is Patients' keys, one to a line.
 	owedName = "joins-owed"
-	// Past maxDebts the node owes anyway, and a sweep comes upon the rest again.
+	// Past maxDebts a sweep comes upon the rest again.
 	maxDebts = 10_000
 )
-
-var errJoinsOwed = errors.New("the index holds joins of patient records that could not be stored as Persons")
 
 // A debt is paid through the Index of the day, since a reload may bring new credentials.
 type debt func(context.Context, *Index) error
 
-// debts are the joins that a direct look-up could miss, and that the FHIR server
-// has not taken. While any node has one, no node that has heard of it answers directly.
+// debts are the joins that the FHIR server has not taken, and that a direct look-up
+// could not find there. No feed shows them, so the other nodes are told.
 type debts struct {
-	mu    sync.Mutex
-	own   map[string]debt
-	heard time.Time // when the Store last told of any node's, or zero
+	mu       sync.Mutex
+	own      map[string]debt
+	incurred int      // how many there have been
+	untold   []string // their Patients
+	heard    string   // the last word from the Store
 }
 
-func (d *debts) owe(name string, store debt) {
+func (d *debts) owe(name string, patients []string, store debt) {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.own) < maxDebts {
+	if _, owed := d.own[name]; owed {
+		return
+	}
+	if d.incurred++; len(d.own) < maxDebts {
 		d.own[name] = store
 	}
+	if len(d.untold) < maxDebts {
+		d.untold = append(d.untold, patients...)
+	}
 }
 
-func (d *debts) check() error {
+func (d *debts) count() int {
 	d.mu.Lock()
 	defer d.mu.Unlock()
-	if len(d.own) > 0 || !d.heard.IsZero() {
-		return errJoinsOwed
-	}
-	return nil
+	return d.incurred
 }
 
-// payDebts stores what this node owes, tells the others if it cannot, and hears of theirs.
+// payDebts stores what this node owes, until the server refuses again.
 func (x *Index) payDebts(ctx context.Context) {
 	d := x.debts
 	d.mu.Lock()
 	own := maps.Clone(d.own)
 	d.mu.Unlock()
-	var word []byte
 	for name, store := range own {
 		if err := store(ctx, x); err != nil && !errors.Is(err, upstream.ErrConflict) {
-			word = []byte{1}
-			break
+			return
 		}
 		d.mu.Lock()
 		delete(d.own, name)
 		d.mu.Unlock()
 	}
-	word, err := x.Store.Share(ctx, owedName, word, x.MaxStaleness)
+}
+
+// tellDebts gives the Patients of new debts to every node as a lead, and hears of
+// the others'. The Store holds one node's word at a time, for long enough that all hear it.
+func (x *Index) tellDebts(ctx context.Context) {
+	d := x.debts
 	d.mu.Lock()
-	defer d.mu.Unlock()
-	// The word lapses for a moment before it is given again.
-	if word != nil {
-		d.heard = time.Now()
-	} else if err == nil && time.Since(d.heard) > x.MaxStaleness {
-		d.heard = time.Time{}
+	untold := slices.Clone(d.untold)
+	d.mu.Unlock()
+	var own []byte
+	if len(untold) > 0 {
+		own = []byte(strings.Join(untold, "\n"))
+	}
+	shared, err := x.Store.Share(ctx, owedName, own, x.MaxStaleness)
+	if err != nil {
+		return
+	}
+	word := string(shared)
+	d.mu.Lock()
+	news := word != "" && word != d.heard
+	if d.heard = word; word == string(own) && len(d.untold) >= len(untold) {
+		d.untold = d.untold[len(untold):]
+	}
+	d.mu.Unlock()
+	if m := x.mirror; news {
+		m.mu.Lock()
+		defer m.mu.Unlock()
+		for key := range strings.SplitSeq(word, "\n") {
+			if m.copy != nil {
+				m.leads[owedName+" "+key] = lead{keys: []string{key}, seen: time.Now()}
+			}
+		}
 	}
 }

@@ -31,11 +31,12 @@ type graph struct {
 	holders     map[string][]string // of each identifier
 	links       map[string][]string // in both directions
 	own         map[string]bool     // the gateway's own Person records
-	obscure     map[string][]string // by linker, the links that a search may not find
+	obscure     map[string]bool     // the nodes with a link that a search may not find
 	asked       map[string]bool
 	patients    map[string]gjson.Result
-	pairs       map[string]Pair     // by ID
-	paired      map[string][]string // the IDs of each Patient's Pairs
+	persons     map[string]gjson.Result // other than the gateway's join records and Pairs
+	pairs       map[string]Pair         // by ID
+	paired      map[string][]string     // the IDs of each Patient's Pairs
 	// A direct look-up makes up for searches that lag with what is recent, and
 	// limits how many resources they may return.
 	recent         *recent
@@ -46,13 +47,18 @@ func newGraph(x *Index) *graph {
 	return &graph{
 		x: x, identifiers: map[string][]string{}, holders: map[string][]string{},
 		links: map[string][]string{}, own: map[string]bool{}, asked: map[string]bool{},
-		patients: map[string]gjson.Result{}, pairs: map[string]Pair{}, paired: map[string][]string{}, obscure: map[string][]string{},
+		patients: map[string]gjson.Result{}, persons: map[string]gjson.Result{},
+		pairs: map[string]Pair{}, paired: map[string][]string{}, obscure: map[string]bool{},
 	}
 }
 
 func isIdentifier(key string) bool { return strings.Contains(key, "|") }
 
 func isPatient(key string) bool { return strings.HasPrefix(key, "Patient/") && !isIdentifier(key) }
+
+func onlyPatients(keys []string) []string {
+	return slices.DeleteFunc(slices.Clone(keys), func(key string) bool { return !isPatient(key) })
+}
 
 // isRecord recognises one of the gateway's records in any version of its format, so
 // that going back to an earlier release undoes no join.
@@ -91,6 +97,9 @@ func (g *graph) learn(resource gjson.Result) {
 		g.identifiers[node] = nil
 	}
 	g.own[node] = !isPatient(node) && isRecord(resource, joinFormat)
+	if !isPatient(node) && !g.own[node] {
+		g.persons[node] = resource
+	}
 	for _, key := range fhir.IdentifierKeys(resource) {
 		switch system, value, _ := strings.Cut(key, "|"); {
 		case system == memberSystem && g.own[node]:
@@ -115,7 +124,7 @@ func (g *graph) learn(resource gjson.Result) {
 				return
 			}
 			if link(other); other != text {
-				add(g.obscure, strings.Clone(node), strings.Clone(other))
+				g.obscure[node] = true
 			}
 		})
 	}
@@ -241,6 +250,5 @@ func (x *Index) Person(ctx context.Context, keys ...string) ([]string, error) {
 		return nil, err
 	}
 	_, all := g.cover(record, g.personOf(record))
-	slices.Sort(all)
-	return slices.Compact(all), nil
+	return sortedSet(all), nil
 }

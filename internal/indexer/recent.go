@@ -10,7 +10,6 @@ import (
 	"golang.org/x/sync/errgroup"
 
 	"github.com/consentgate/consentgate/consentstore"
-	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/match"
 	"github.com/consentgate/consentgate/internal/upstream"
 )
@@ -20,7 +19,8 @@ import (
 type recent struct {
 	began      time.Time // by this node's monotonic clock
 	serverTime time.Time
-	hasPeople  bool
+	whole      bool                     // it goes back the whole overlap
+	copy       *consentCopy             // that it was brought into
 	consents   map[string]recentConsent // by id
 	people     map[string]recentPerson  // Patients and Persons, by key
 	bySubject  map[string][]string      // to ids of Consents
@@ -35,32 +35,32 @@ type recentConsent struct {
 
 type recentPerson struct {
 	resource gjson.Result
-	mentions []string
-	obscure  []string
+	keys     []string // by which it could join others
+	blocks   []string
 	state    state
 }
 
-// pollRecent is called in the mirror's turn. What the poll before it worked out
+// pollRecent is called in the mirror's polling turn. What the poll before it worked out
 // about a resource is used again.
-func (x *Index) pollRecent(ctx context.Context, people bool) (*recent, error) {
+func (x *Index) pollRecent(ctx context.Context, whole bool) (*recent, error) {
 	m := x.mirror
 	r := &recent{
-		began: time.Now(), hasPeople: people, consents: map[string]recentConsent{}, people: map[string]recentPerson{},
+		began: time.Now(), whole: whole, consents: map[string]recentConsent{}, people: map[string]recentPerson{},
 		bySubject: map[string][]string{}, mentions: map[string][]string{},
 	}
 	var all [len(followed)]changes
 	group, groupCtx := errgroup.WithContext(ctx)
 	for i, resourceType := range followed {
 		overlap := x.FeedOverlap
-		if resourceType == "Patient" {
+		if resourceType == "Patient" && whole {
 			overlap += x.aloneFor()
+		} else if resourceType == "Patient" {
+			overlap = min(overlap, busyOverlap)
 		}
-		if resourceType == "Consent" || people {
-			group.Go(func() (err error) {
-				all[i], err = x.changes(groupCtx, resourceType, m.cursor.Add(-overlap))
-				return err
-			})
-		}
+		group.Go(func() (err error) {
+			all[i], err = x.changes(groupCtx, resourceType, m.cursor.Add(-overlap))
+			return err
+		})
 	}
 	if err := group.Wait(); err != nil {
 		return r, err
@@ -95,11 +95,15 @@ func (x *Index) pollRecent(ctx context.Context, people bool) (*recent, error) {
 				}
 				if p = (recentPerson{state: state}); resource.Exists() {
 					p.resource = gjson.Parse(strings.Clone(resource.Raw))
-					p.mentions, p.obscure = x.mentions(p.resource)
+					g := newGraph(x)
+					g.learn(p.resource)
+					if p.keys = sortedSet(g.keys()); isPatient(key) {
+						p.blocks = match.Blocks(match.Read(p.resource))
+					}
 				}
 			}
 			r.people[key] = p
-			for _, mention := range p.mentions {
+			for _, mention := range slices.Concat(p.keys, p.blocks) {
 				r.mentions[mention] = append(r.mentions[mention], key)
 			}
 		}
@@ -127,18 +131,6 @@ func (x *Index) withSubject(consent gjson.Result) consentstore.Record {
 	record, _ := x.read(consent)
 	record.Subject, _ = Subject(consent, x.Bases)
 	return record
-}
-
-// mentions is every key under which a Patient or a Person could join others, and
-// those that it links to in a way that a search may not find.
-func (x *Index) mentions(resource gjson.Result) (keys, obscure []string) {
-	g := newGraph(x)
-	g.learn(resource)
-	keys = g.keys()
-	for _, patient := range g.patients {
-		keys = append(keys, match.Blocks(match.Read(patient))...)
-	}
-	return sortedSet(keys), g.obscure[fhir.Key(resource)]
 }
 
 // mentioning is the Patients and Persons that mention any of the keys.

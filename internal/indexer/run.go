@@ -42,6 +42,7 @@ func (x *Index) Run(ctx context.Context) {
 	loops.Go(func() { every(ctx, x.MaxStaleness/2, x.settleDoubts) })
 	loops.Go(func() { every(ctx, r.tick, x.workOffBacklog) })
 	loops.Go(func() { every(ctx, r.tick, x.payDebts) })
+	loops.Go(func() { every(ctx, r.tick, x.tellDebts) })
 	loops.Wait()
 	r.resign(ctx)
 }

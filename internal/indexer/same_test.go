@@ -87,12 +87,12 @@ func worldKeys() []string {
 
 // answers asks for each key alone, since one key's records could lead to another's.
 // It leaves out those that only the index can decide.
-func (w *world) answers(x *Index) map[string][]consentstore.Consent {
+func (w *world) answers(x *Index, refusals ...error) map[string][]consentstore.Consent {
 	w.Helper()
 	all := map[string][]consentstore.Consent{}
 	for _, key := range worldKeys() {
 		found, err := x.Lookup(w.Context(), []string{key})
-		if err != nil && strings.Contains(err.Error(), errRivals.Error()) {
+		if err != nil && slices.ContainsFunc(append(refusals, errRivals), func(cause error) bool { return strings.Contains(err.Error(), cause.Error()) }) {
 			continue
 		}
 		w.must(err)
@@ -154,6 +154,23 @@ func TestDirectLookUpsGiveTheIndexsAnswers(t *testing.T) {
 				w.must(direct.Refresh(t.Context(), gone))
 			})
 			step("when all that is old", func() {})
+
+			// The index's feed has stopped. One node was running before the edits, and one starts after them.
+			running := direct
+			for _, n := range w.Perm(worldSize)[:3] {
+				w.put("Patient", fmt.Sprint("p", n))
+			}
+			w.settle(time.Hour)
+			want := w.answers(index.Index)
+			for _, node := range []*Index{running, w.cutOff(w.serve(true), Options{})} {
+				for key, got := range w.answers(node, errUnsure) {
+					for _, consent := range want[key] {
+						if !slices.ContainsFunc(got, func(c consentstore.Consent) bool { return c.ID == consent.ID }) {
+							t.Errorf("with records edited on the server, %s:\ndirect %v\nindex  %v", key, got, want[key])
+						}
+					}
+				}
+			}
 		})
 	}
 	if min(named, joined, free) < int(*worlds) || refused > (named+joined)/20 {

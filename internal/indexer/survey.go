@@ -6,98 +6,135 @@ import (
 	"slices"
 	"time"
 
+	"github.com/tidwall/gjson"
+
 	"github.com/consentgate/consentgate/consentstore"
 )
 
-// A link that searches may not find can be followed only from the record that has
-// it. The index stores a join record for each that a Consent leads to. While there
-// is no index to do that, each node goes out from the Consents itself, and notes
-// such links in its copy.
+// A node keeps its covers current by following leads. While the index is trusted it
+// copies what that made of them. Otherwise it goes out from the Consents itself, as
+// the index would.
 
-// A lead is a Consent whose person this node has not looked at.
+// A lead is a change that may widen what a Consent covers.
 type lead struct {
-	subject []string
+	keys    []string
+	consent consentstore.Record // if it is a Consent that changed
+	person  gjson.Result        // if it is a Patient or a Person
 	seen    time.Time
 }
 
-// noteLinker keeps no more than a hint: a look-up reads the linker afresh.
-func (c *consentCopy) noteLinker(linker string, targets []string) {
-	for _, target := range targets {
-		add(c.linkers, target, linker)
-	}
-}
-
-// linkersOf is the Patients and Persons that have had such a link to a key.
-func (m *mirror) linkersOf(key string) []string {
+// eachLead visits the leads seen before a time, some at once, and drops those for
+// which visit succeeds.
+func (m *mirror) eachLead(before time.Time, visit func(leads []lead, keys []string) error) error {
 	m.mu.RLock()
-	defer m.mu.RUnlock()
-	if m.copy == nil {
-		return nil
-	}
-	return slices.Clone(m.copy.linkers[key])
-}
-
-// obscureLinks finds such links among the people of some Consents, by linker.
-func (x *Index) obscureLinks(ctx context.Context, records []consentstore.Record) (map[string][]string, error) {
-	g := newGraph(x)
-	err := g.explore(ctx, records)
-	return g.obscure, err
-}
-
-// survey follows the leads, so that like the index it is never more than
-// MaxStaleness behind. It is given the start of a poll that has ended.
-func (x *Index) survey(ctx context.Context, polled time.Time, within time.Duration) error {
-	m := x.mirror
-	m.mu.RLock()
-	current := polled.Sub(m.surveyed) < within
+	leads := maps.Clone(m.leads)
 	m.mu.RUnlock()
-	if current {
-		return nil
-	}
-	select {
-	case m.surveying <- struct{}{}:
-		defer func() { <-m.surveying }()
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-	m.mu.RLock()
-	leads, current := maps.Clone(m.leads), polled.Sub(m.surveyed) < within
-	m.mu.RUnlock()
-	if current {
-		return nil
-	}
-	for ids := range slices.Chunk(slices.Collect(maps.Keys(leads)), 500) {
-		records := make([]consentstore.Record, len(ids))
-		for i, id := range ids {
-			records[i].Subject = leads[id].subject
+	maps.DeleteFunc(leads, func(_ string, l lead) bool { return l.seen.After(before) })
+	for names := range slices.Chunk(slices.Collect(maps.Keys(leads)), 500) {
+		var some []lead
+		var keys []string
+		for _, name := range names {
+			some, keys = append(some, leads[name]), append(keys, leads[name].keys...)
 		}
-		found, err := x.obscureLinks(ctx, records)
-		if err != nil {
+		if err := visit(some, keys); err != nil {
 			return err
 		}
 		m.mu.Lock()
-		for linker, targets := range found {
-			if m.copy != nil {
-				m.copy.noteLinker(linker, targets)
-			}
-		}
-		for _, id := range ids {
-			if m.leads[id].seen.Equal(leads[id].seen) {
-				delete(m.leads, id)
+		for _, name := range names {
+			if m.leads[name].seen.Equal(leads[name].seen) {
+				delete(m.leads, name)
 			}
 		}
 		m.mu.Unlock()
 	}
-	m.mu.Lock()
-	defer m.mu.Unlock()
-	m.surveyed = polled
 	return nil
 }
 
-// dropLeads forgets those that a trusted index must have followed.
-func (x *Index) dropLeads() {
-	m := x.mirror
+// copyFromIndex follows the leads that a trusted index must have followed.
+func (x *Index) copyFromIndex(ctx context.Context, c *consentCopy) error {
+	return x.mirror.eachLead(time.Now().Add(-x.MaxStaleness), func(_ []lead, keys []string) error {
+		generation := x.generation(ctx)
+		records, err := x.affected(ctx, nil, keys)
+		if c.covers.note(records...); err == nil && !x.stillTrusted(ctx, generation) {
+			return consentstore.ErrLost
+		}
+		return err
+	})
+}
+
+// survey follows the leads on the FHIR server, unless that was done shortly before
+// the poll began. So like the index, the covers are at most MaxStaleness behind.
+func (x *Index) survey(ctx context.Context, polled *recent, within time.Duration) error {
+	m, c := x.mirror, polled.copy
+	current := func() bool {
+		m.mu.RLock()
+		defer m.mu.RUnlock()
+		return polled.began.Sub(c.surveyed) < within
+	}
+	if current() {
+		return nil
+	}
+	release, err := m.surveying.take(ctx)
+	if err != nil {
+		return err
+	}
+	defer release()
+	if current() {
+		return nil
+	}
+	err = m.eachLead(time.Now(), func(leads []lead, keys []string) error { return x.newInquiry(polled).follow(ctx, leads, keys) })
+	if err != nil {
+		return err
+	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	maps.DeleteFunc(m.leads, func(_ string, l lead) bool { return time.Since(l.seen) > x.MaxStaleness })
+	c.surveyed = polled.began
+	return nil
+}
+
+// follow studies the Consents that some leads bear on.
+func (q *inquiry) follow(ctx context.Context, leads []lead, keys []string) error {
+	var consents []consentstore.Record
+	var people []gjson.Result
+	for _, l := range leads {
+		if l.consent.ID != "" {
+			consents = append(consents, l.consent)
+		} else if l.person.Exists() {
+			people = append(people, l.person)
+			q.g.learn(l.person)
+		}
+	}
+	if err := q.take(ctx, consents); err != nil {
+		return err
+	}
+	if err := q.recall(ctx, keys); err != nil {
+		return err
+	}
+	c := q.copy.covers
+	if err := q.g.study(ctx, c, append(q.inForce(), c.trails(keys)...), q.copy.since, true); err != nil {
+		return err
+	}
+	if err := q.x.screenAgainst(ctx, c, people); err != nil {
+		return err
+	}
+	return q.x.searchUnsearched(ctx, c, promptly.searches)
+}
+
+// study resolves the people of some Consents, and notes their keys with those that they
+// have lost since a time. With search, their Patients then wait for a search for duplicates.
+func (g *graph) study(ctx context.Context, c covers, records []consentstore.Record, since int64, search bool) error {
+	if err := g.explore(ctx, records); err != nil {
+		return err
+	}
+	if err := g.noteLosses(ctx, c, records, since); err != nil {
+		return err
+	}
+	_, covered := g.resolve(records, false)
+	c.note(records...)
+	if search {
+		for key, t := range covered {
+			g.x.awaitSearch(c, key, t.mark)
+		}
+	}
+	return nil
 }

@@ -16,6 +16,13 @@ import (
 	"github.com/consentgate/consentgate/internal/scan"
 )
 
+const (
+	// Up to smallBuild Consents, a build searches for duplicates before the index is trusted.
+	smallBuild, smallBuildSearches = 200, 1000
+	// Past largeSweep Consents, a build hurries and a sweep rests.
+	largeSweep = 1000
+)
+
 // sweep reads every Consent and resolves every person again. It is the build,
 // and it repairs what the feed cannot see. It returns when it began, by the
 // server's clock.
@@ -42,11 +49,11 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		count += len(records)
 		// A large first build leaves most join records to the sweep, and the search
 		// for duplicates to the backlog, to be ready sooner.
-		how := effort{keep: !building || count <= 1000, afresh: building}
-		if building && count <= 200 {
-			how.searches = 1000
+		how := effort{keep: !building || count <= largeSweep, afresh: building}
+		if building && count <= smallBuild {
+			how.searches = smallBuildSearches
 		}
-		if building && count > 1000 {
+		if building && count > largeSweep {
 			pages.Go(func() error {
 				for failures := 1; ; failures++ {
 					if err := x.apply(pagesCtx, records, nil, how); !x.tryAgain(pagesCtx, err, failures) {
@@ -56,7 +63,7 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 			})
 			return nil
 		}
-		if err := x.apply(ctx, records, nil, how); err != nil || count <= 1000 {
+		if err := x.apply(ctx, records, nil, how); err != nil || count <= largeSweep {
 			return err
 		}
 		// A long sweep leaves the server and the Store to others for half of the time.

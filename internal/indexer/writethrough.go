@@ -21,7 +21,7 @@ func (x *Index) Written(ctx context.Context, resources ...scan.Resource) error {
 	if len(resources) == 0 {
 		return nil
 	}
-	before := x.generation(ctx)
+	before := x.standing(ctx)
 	return x.hold(ctx, resources, nil, before, x.put(ctx, resources))
 }
 
@@ -81,7 +81,7 @@ func (x *Index) Refresh(ctx context.Context, keys ...string) error {
 	if len(keys) == 0 {
 		return nil
 	}
-	before := x.generation(ctx)
+	before := x.standing(ctx)
 	found, gone, err := x.refresh(ctx, keys)
 	return x.hold(ctx, found, gone, before, err)
 }
@@ -123,7 +123,7 @@ func (x *Index) refresh(ctx context.Context, keys []string) (found []scan.Resour
 	if err := x.put(ctx, found); err != nil {
 		return found, gone, err
 	}
-	return found, gone, x.outlive(ctx, slices.DeleteFunc(slices.Clone(gone), func(key string) bool { return !isPatient(key) }))
+	return found, gone, x.outlive(ctx, onlyPatients(gone))
 }
 
 // outlive stores in join records the identifiers of deleted Patients that
@@ -162,7 +162,7 @@ func (x *Index) revive(ctx context.Context, seen, gone consentstore.Record) (boo
 // CatchUp brings in every change that can be seen now, deletions included. It
 // follows a write that does not say what it changed.
 func (x *Index) CatchUp(ctx context.Context, since time.Time) error {
-	before := x.generation(ctx)
+	before := x.standing(ctx)
 	_, err := newFeed(x).poll(ctx, since.Add(time.Duration(x.ahead.Load())))
 	if err == nil && !x.hasHistory("Consent") {
 		_, err = x.sweep(ctx, false)
