@@ -1,6 +1,7 @@
 package consentstore
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/binary"
@@ -15,12 +16,6 @@ import (
 	"github.com/consentgate/consentgate/internal/redisurl"
 )
 
-// RedisCommands are the commands that the store's Redis user needs, beside
-// SELECT for a database other than 0, and CLUSTER SHARDS and ASKING in a Cluster.
-var RedisCommands = []string{
-	"eval", "evalsha", "info", "time", "hget", "hmget", "hset", "hdel", "hincrby", "hscan", "get", "set", "del", "pttl",
-}
-
 // RedisOptions describe a Store in Redis.
 type RedisOptions struct {
 	// Address is a redis://, redis+sentinel:// or redis+cluster:// URL; with rediss for TLS.
@@ -29,12 +24,8 @@ type RedisOptions struct {
 	Server string
 	// MaxStaleness is the greatest Age at which any node trusts the index. A new
 	// master's index is not complete until the old one's is older than that.
+	// Zero means five seconds.
 	MaxStaleness time.Duration
-}
-
-// NewRedis is OpenRedis for nodes that trust the index for five seconds.
-func NewRedis(address, server string) (Store, error) {
-	return OpenRedis(RedisOptions{Address: address, Server: server, MaxStaleness: 5 * time.Second})
 }
 
 // OpenRedis returns a Store in Redis. It does not connect yet.
@@ -46,7 +37,7 @@ func OpenRedis(o RedisOptions) (Store, error) {
 	prefix := fmt.Sprintf("consentgate:%s:%.8x:", redisFormat, sha256.Sum256([]byte(o.Server)))
 	s := &redisStore{
 		address: address, client: address.Client(), sentinels: address.Sentinels(),
-		maxStaleness: o.MaxStaleness, prefix: prefix, index: prefix + "index",
+		maxStaleness: cmp.Or(o.MaxStaleness, 5*time.Second), prefix: prefix, index: prefix + "index",
 		queue: queue{waiting: make(chan struct{}, 1)},
 	}
 	go s.serve()

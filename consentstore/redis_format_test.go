@@ -69,7 +69,7 @@ func TestRedisAnswersAsMemoryDoes(t *testing.T) {
 		!slices.Equal(appendHash(nil, idKey(sameID[0])), appendHash(nil, idKey(sameID[1]))) {
 		t.Fatal("the hashes do not collide")
 	}
-	store, err := NewRedis(testrig.StartRedis(t).URL+"?timeout=20s", "server")
+	store, err := OpenRedis(RedisOptions{Address: testrig.StartRedis(t).URL + "?timeout=20s", Server: "server"})
 	if err != nil {
 		t.Fatal(err)
 	}

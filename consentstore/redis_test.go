@@ -11,6 +11,7 @@ import (
 
 	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/consentstore/storetest"
+	"github.com/consentgate/consentgate/internal/redisurl"
 	"github.com/consentgate/consentgate/internal/testrig"
 )
 
@@ -73,9 +74,9 @@ func TestEveryListedCommandIsNeeded(t *testing.T) {
 		_, errUnlock := store.Lock(ctx, []string{"a"}, "a", 0)
 		return errors.Join(errLease, errMark, errLock, errUnlock, store.Advance(ctx, lease, "here"), store.Put(ctx, deny("1")), store.Each(ctx, func(string) {}))
 	}
-	for _, missing := range append([]string{"ping"}, consentstore.RedisCommands...) {
+	for _, missing := range append([]string{"ping"}, redisurl.Commands...) {
 		rules := []any{"ACL", "SETUSER", "gateway", "reset", "on", ">x", "~consentgate:*"}
-		for _, command := range consentstore.RedisCommands {
+		for _, command := range redisurl.Commands {
 			rules = append(rules, "+"+command)
 		}
 		server.Do(append(rules, "-"+missing)...)

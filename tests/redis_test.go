@@ -105,7 +105,7 @@ func TestAMadeUpOptOutIsAsLargeAsARealOne(t *testing.T) {
 	decidesFromTheIndex(t, g)
 	g.optOut("100000009").Want(http.StatusOK)
 
-	store := must(consentstore.NewRedis(server.URL, base+" "+gatewaytest.EIDSystem))(t)
+	store := must(consentstore.OpenRedis(consentstore.RedisOptions{Address: server.URL, Server: base + " " + gatewaytest.EIDSystem}))(t)
 	defer store.Close()
 	consent := direct(t, base).Get("Consent").Get("entry.0.resource.id").Str
 	shape := func(r consentstore.Record) string {

@@ -10,7 +10,7 @@ import (
 
 	"github.com/redis/go-redis/v9"
 
-	"github.com/consentgate/consentgate/consentstore"
+	"github.com/consentgate/consentgate/internal/redisurl"
 )
 
 const fixRedisUser = "Give the gateway's Redis user the rights that docs/redis.md lists."
@@ -118,7 +118,7 @@ func example(command string) string {
 
 func (n node) rights() {
 	var args []any
-	for _, command := range consentstore.RedisCommands {
+	for _, command := range redisurl.Commands {
 		args = append(args, example(command))
 	}
 	switch denied, err := n.client.Eval(n.ctx, rightsScript, nil, args...).StringSlice(); {

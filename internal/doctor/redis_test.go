@@ -5,7 +5,6 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/redisurl"
 	"github.com/consentgate/consentgate/internal/testrig"
 )
@@ -25,7 +24,7 @@ func examineRedis(t *testing.T, url string) *Report {
 func TestEachFaultOfARedisIsNamed(t *testing.T) {
 	const sound = "--requirepass secret-1 --appendonly yes "
 	user := func(rules string) string { return "--user gate on >secret-2 " + rules + " " }
-	all := "+" + strings.Join(consentstore.RedisCommands, " +")
+	all := "+" + strings.Join(redisurl.Commands, " +")
 	for name, c := range map[string]struct {
 		args, login string
 		want        []string
@@ -56,7 +55,7 @@ func TestEachFaultOfARedisIsNamed(t *testing.T) {
 func TestEveryCommandOfTheStoreIsAskedAbout(t *testing.T) {
 	server := testrig.StartRedis(t, strings.Fields("--user gate on >secret ~other:* +eval +info")...)
 	got := text(examineRedis(t, "redis://gate:secret@"+server.Addr))
-	for _, command := range consentstore.RedisCommands {
+	for _, command := range redisurl.Commands {
 		if command != "eval" && command != "info" && !strings.Contains(got, " "+command+",") && !strings.Contains(got, " "+command+".") {
 			t.Errorf("%s is not among the denied:\n%s", command, got)
 		}

@@ -118,7 +118,7 @@ func BenchmarkBuild(b *testing.B) {
 			defer client.Close()
 			began := cpuTime()
 			for i := 0; b.Loop(); i++ {
-				store, err := consentstore.NewRedis(redis.URL, strconv.Itoa(i))
+				store, err := consentstore.OpenRedis(consentstore.RedisOptions{Address: redis.URL, Server: strconv.Itoa(i)})
 				if err != nil {
 					b.Fatal(err)
 				}

@@ -35,7 +35,7 @@ func lagging(server http.Handler, careless bool) http.Handler {
 func twoNodes(t *testing.T, o gatewaytest.Options) (nodes [2]*node) {
 	redis := testrig.StartRedis(t)
 	for i := range nodes {
-		store, err := consentstore.NewRedis(redis.URL, "server")
+		store, err := consentstore.OpenRedis(consentstore.RedisOptions{Address: redis.URL, Server: "server"})
 		if err != nil {
 			t.Fatal(err)
 		}

@@ -20,6 +20,12 @@ import (
 	"github.com/consentgate/consentgate/internal/textfile"
 )
 
+// Commands are those that the gateway's Redis user needs, beside SELECT for a
+// database other than 0, and CLUSTER SHARDS and ASKING in a Cluster.
+var Commands = []string{
+	"eval", "evalsha", "info", "time", "hget", "hmget", "hset", "hdel", "hincrby", "hscan", "get", "set", "del", "pttl",
+}
+
 // Address is a parsed address.
 type Address struct {
 	// Master is the name by which the Sentinels know the server, if there are any.

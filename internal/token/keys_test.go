@@ -26,7 +26,7 @@ func TestNodesAndReloadsAcceptEachOthersTokens(t *testing.T) {
 	for name, newStore := range map[string]func(*testing.T) consentstore.Store{
 		"memory": func(*testing.T) consentstore.Store { return consentstore.NewMemory() },
 		"redis": func(t *testing.T) consentstore.Store {
-			store := must(consentstore.NewRedis(testrig.StartRedis(t).URL, base))
+			store := must(consentstore.OpenRedis(consentstore.RedisOptions{Address: testrig.StartRedis(t).URL, Server: base}))
 			t.Cleanup(func() { _ = store.Close() })
 			return store
 		},

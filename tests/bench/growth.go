@@ -86,7 +86,7 @@ func (b *bench) scale(ctx context.Context) error {
 
 // fill puts opt-outs into a gateway's index, and returns the memory that they took.
 func (b *bench) fill(ctx context.Context, address string, n int) (int64, error) {
-	store, err := consentstore.NewRedis("redis://"+address, b.server.base+" "+optout.DefaultEIDSystem)
+	store, err := consentstore.OpenRedis(consentstore.RedisOptions{Address: "redis://" + address, Server: b.server.base + " " + optout.DefaultEIDSystem})
 	if err != nil {
 		return 0, err
 	}
