@@ -155,7 +155,7 @@ func (g *redisGroup) replicate() error {
 	case single:
 		return g.spare().follow(g.primary())
 	case cluster:
-		role := "slave " + g.primary().ask("CLUSTER", "MYID")
+		role := "slave,nofailover " + g.primary().ask("CLUSTER", "MYID")
 		for _, p := range g.all() {
 			if err := p.Await(func() bool {
 				return strings.Contains(p.ask("CLUSTER", "NODES"), role) && strings.Contains(p.ask("CLUSTER", "INFO"), "cluster_state:ok")
