@@ -8,6 +8,7 @@ import (
 
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/scan"
+	"github.com/consentgate/consentgate/internal/simd"
 )
 
 // Rewriter knows the addresses of one FHIR server.
@@ -56,7 +57,7 @@ func (a address) replace(text []byte, public string) []byte {
 	var out []byte
 	done := 0
 	for from := 0; ; {
-		i := bytes.Index(text[from:], a.host)
+		i := simd.Index(text[from:], a.host)
 		if i < 0 {
 			break
 		}

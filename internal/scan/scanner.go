@@ -4,8 +4,11 @@ import (
 	"bytes"
 	"fmt"
 	"math"
-	"strings"
+	"sync"
 	"unsafe"
+
+	"github.com/consentgate/consentgate/internal/buffer"
+	"github.com/consentgate/consentgate/internal/simd"
 )
 
 // Error says why a text is not FHIR JSON. It never quotes the text.
@@ -28,10 +31,17 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 	if entries := len(data) / 1024; entries > cap(doc.entries) {
 		doc.nodes, doc.links, doc.entries = make([]node, 0, entries), make([]link, 0, 3*entries), make([]entry, 0, entries)
 	}
-	s := scanner{Document: doc, maxDepth: maxDepth, names: make([]span, 0, 64)}
+	bitmap := simd.Stops(buffer.Get(len(data)/8+9), data)
+	defer buffer.Put(bitmap)
+	s := scanners.Get().(*scanner)
+	defer s.release()
+	s.Document, s.stops, s.maxDepth = doc, stops{unsafe.Pointer(&bitmap[0])}, maxDepth
+	if levels := min(maxDepth, len(data)) + 1; len(s.frames) < levels {
+		s.frames = make([]frame, levels)
+	}
 
 	start := space(s.text, len(data)-len(bytes.TrimPrefix(data, []byte("\uFEFF"))))
-	end := s.value(start, 0, span{}, atRoot)
+	end := s.value(start)
 	if end >= 0 && space(s.text, end) != len(data) {
 		s.fail(end, "text after the JSON value")
 	}
@@ -45,28 +55,39 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 	return doc, nil
 }
 
-// place says what an object is, from the member that holds it.
-type place uint8
-
-const (
-	atElement place = iota
-	atRoot
-	atEntry // of the outermost object
-	atResource
-	atContained
-)
-
 // A scanner's methods take the offset at which to read, and return the offset
 // after what they read, or -1 once err is set.
 type scanner struct {
 	*Document
-	maxDepth int
-	names    []span // of the members of every open object
-	err      *Error
+	stops           stops
+	depth, maxDepth int
+	frames          []frame // by depth; the first is for what lies outside all brackets
+	names           []span  // of the members of every open object
+	notes           []notes // of the open objects that have any
+	err             *Error
+}
+
+// frame is an open object or array.
+type frame struct {
+	seen             uint64 // the fingerprints of its names
+	start, firstName int32
+	closer           byte
+	where            place // of an array, that of its items
+	noted            bool
+}
+
+var scanners = sync.Pool{New: func() any { return new(scanner) }}
+
+func (s *scanner) release() {
+	*s = scanner{frames: s.frames, names: s.names[:0], notes: s.notes[:0]}
+	scanners.Put(s)
 }
 
 func spanOf(start, end int) span { return span{int32(start), int32(end)} }
 
+// fail stays out of line, to keep the loop in value small.
+//
+//go:noinline
 func (s *scanner) fail(i int, problem string) int {
 	if i >= len(s.text) {
 		problem = "JSON that is cut short"
@@ -75,102 +96,111 @@ func (s *scanner) fail(i int, problem string) int {
 	return -1
 }
 
-// at is the byte at i, or 0 past the end.
-func at(text string, i int) byte {
-	if uint(i) < uint(len(text)) {
-		return text[i]
-	}
-	return 0
-}
+// What follows a string in compact JSON, as four gives it.
+const (
+	quoteColon      = '"' | ':'<<8
+	quoteCommaQuote = '"' | ','<<8 | '"'<<16
+)
 
-func space(text string, i int) int {
-	for uint(i) < uint(len(text)) && isSpace[text[i]] {
-		i++
-	}
-	return i
-}
+// value reads a value with all that is in it. This is where the time goes, so it
+// is one loop with few variables, whose common cases make no call.
+func (s *scanner) value(i int) int {
+	text, f, where := s.text, &s.frames[0], atRoot
 
-var isSpace = [256]bool{' ': true, '\t': true, '\r': true, '\n': true}
-
-func (s *scanner) value(i, depth int, element span, where place) int {
-	switch c := at(s.text, i); {
+value:
+	switch c := at(text, i); {
 	case c == '"':
-		return s.string(i)
-	case c != '{' && c != '[':
-		return s.literal(i)
-	case depth >= s.maxDepth:
-		return s.fail(i, fmt.Sprintf("JSON nested deeper than %d levels", s.maxDepth))
-	case c == '{':
-		return s.object(i, depth+1, element, where)
-	case where == atRoot:
-		return s.array(i, depth+1, element, atElement)
-	}
-	return s.array(i, depth+1, element, where)
-}
-
-func (s *scanner) array(i, depth int, element span, where place) int {
-	text := s.text
-	if i = space(text, i+1); at(text, i) == ']' {
-		return i + 1
-	}
-	for {
-		switch {
-		case at(text, i) == '{' && depth < s.maxDepth:
-			i = s.object(i, depth+1, element, where)
-		case where == atEntry && at(text, i) != '{':
-			return s.fail(i, "an entry that is not an object")
-		default:
-			i = s.value(i, depth, element, where)
-		}
-		if i < 0 {
+		end := s.stops.next(i + 1)
+		if after := four(text, end); after&0xffffff == quoteCommaQuote && f.closer == '}' {
+			i = end + 2
+			goto member
+		} else if byte(after) == '"' {
+			i = end + 1
+		} else if i = s.string(i); i < 0 {
 			return i
 		}
-		switch i = space(text, i); at(text, i) {
-		case ',':
-			i = space(text, i+1)
-		case ']':
-			return i + 1
+	case c|0x20 == '{': // or [
+		if s.depth++; s.depth > s.maxDepth {
+			return s.fail(i, fmt.Sprintf("JSON nested deeper than %d levels", s.maxDepth))
+		}
+		f = &s.frames[s.depth]
+		*f = frame{start: int32(i), firstName: int32(len(s.names)), closer: c + 2, where: where}
+		if where != atElement {
+			s.opened(f)
+		}
+		if i++; at(text, i) <= ' ' {
+			i = space(text, i)
+		}
+		if at(text, i) != f.closer {
+			goto item
+		}
+	case isSpace[c]:
+		i = space(text, i)
+		goto value
+	default:
+		if i = s.literal(i); i < 0 {
+			return i
+		}
+	}
+
+after:
+	for s.depth > 0 {
+		switch c := at(text, i); {
+		case c == ',':
+			i++
+			goto item
+		case c == f.closer:
+			if i++; f.noted && !s.closed(f, i) {
+				return -1
+			}
+			s.names, s.depth = s.names[:f.firstName], s.depth-1
+			f = &s.frames[s.depth]
+		case isSpace[c]:
+			i = space(text, i)
+		case f.closer == '}':
+			return s.fail(i, "a missing comma or brace")
 		default:
 			return s.fail(i, "a missing comma or bracket")
 		}
 	}
-}
+	return i
 
-func (s *scanner) literal(i int) int {
-	for _, word := range [...]string{"true", "false", "null"} {
-		if at(s.text, i) == word[0] && strings.HasPrefix(s.text[i:], word) {
-			return i + len(word)
+item:
+	if f.closer == ']' {
+		if where = f.where; where == atEntry && at(text, space(text, i)) != '{' {
+			return s.fail(space(text, i), "an entry that is not an object")
+		}
+		goto value
+	}
+	if at(text, i) != '"' {
+		if i = space(text, i); at(text, i) != '"' {
+			return s.fail(i, "a missing member name")
 		}
 	}
-	if at(s.text, i) == '-' {
-		i++
-	}
-	if at(s.text, i) == '0' {
-		i++
-	} else if i = s.digits(i); i < 0 {
+
+member:
+	var mark uint8
+	if end := s.stops.next(i + 1); uint16(four(text, end)) == quoteColon && len(s.names) < cap(s.names) {
+		s.names = append(s.names, spanOf(i, end+1))
+		mark, i = fingerprint(end-i-1, text[i+1], text[end-1]), end+2
+	} else if mark, i = s.name(i); i < 0 {
 		return i
 	}
-	if at(s.text, i) == '.' {
-		if i = s.digits(i + 1); i < 0 {
+	if f.seen&(1<<(mark&63)) != 0 && s.repeats(f) {
+		return -1
+	}
+	f.seen |= 1 << (mark & 63)
+	if where = atElement; !maybeNoted[mark] {
+		goto value
+	}
+	if i = space(text, i); at(text, i) == '"' {
+		if i = s.noteText(f, i); i < 0 {
 			return i
 		}
+		goto after
 	}
-	if at(s.text, i)|0x20 == 'e' {
-		if i++; at(s.text, i) == '+' || at(s.text, i) == '-' {
-			i++
-		}
-		return s.digits(i)
+	if where = s.placeOf(f, i); s.err != nil {
+		return -1
 	}
-	return i
-}
-
-func (s *scanner) digits(start int) int {
-	i := start
-	for at(s.text, i)-'0' <= 9 {
-		i++
-	}
-	if i == start {
-		return s.fail(i, "text that is not JSON")
-	}
-	return i
+	goto value
 }
