@@ -105,17 +105,17 @@ func (h *handler) server(ctx caddy.Context) (*upstream.Server, error) {
 	if err != nil {
 		return nil, err
 	}
-	proxy, err := loadProxy(ctx, base, h.ReverseProxy)
+	proxy, upstreams, err := loadProxy(ctx, base, h.ReverseProxy)
 	if err != nil {
 		return nil, h.wrong("reverse_proxy", err)
 	}
 	options := upstream.Options{
-		Base: h.Server, Proxy: through(proxy), Timeout: time.Duration(h.ServerTimeout), MaxResponse: h.MaxResponseSize, MaxDepth: h.MaxDepth,
+		Base: h.Server, Proxy: proxy, Timeout: time.Duration(h.ServerTimeout), MaxResponse: h.MaxResponseSize, MaxDepth: h.MaxDepth,
 	}
 	for _, alias := range h.ServerAliases {
 		options.Aliases = append(options.Aliases, strings.TrimRight(alias, "/"))
 	}
-	for _, u := range proxy.Upstreams {
+	for _, u := range upstreams {
 		if !(fhir.Bases{base.String()}).Hosts(u.Dial) && !strings.ContainsAny(u.Dial, "/{") {
 			options.Aliases = append(options.Aliases, base.Scheme+"://"+u.Dial+base.EscapedPath())
 		}

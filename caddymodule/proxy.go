@@ -7,6 +7,7 @@ import (
 	"errors"
 	"net/http"
 	"net/url"
+	"reflect"
 	"strings"
 
 	"github.com/caddyserver/caddy/v2"
@@ -20,40 +21,47 @@ import (
 	"github.com/consentgate/consentgate/internal/upstream"
 )
 
-// loadProxy provisions the reverse_proxy handler.
-func loadProxy(ctx caddy.Context, base *url.URL, raw json.RawMessage) (*reverseproxy.Handler, error) {
+// loadProxy provisions the reverse_proxy handler, and returns the way to the server and its upstreams.
+func loadProxy(ctx caddy.Context, base *url.URL, raw json.RawMessage) (upstream.Proxy, reverseproxy.UpstreamPool, error) {
 	var given map[string]json.RawMessage
 	if raw != nil {
 		if err := json.Unmarshal(raw, &given); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
+	var plain reverseproxy.Handler
+	tokens := []caddyfile.Token{{Text: directive}, {Text: base.Scheme + "://" + base.Host}}
+	if err := plain.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)); err != nil {
+		return nil, nil, err
+	}
+	defaults := caddyconfig.JSON(&plain, nil)
 	if given["upstreams"] == nil && given["dynamic_upstreams"] == nil {
-		var plain reverseproxy.Handler
-		tokens := []caddyfile.Token{{Text: directive}, {Text: base.Scheme + "://" + base.Host}}
-		if err := plain.UnmarshalCaddyfile(caddyfile.NewDispenser(tokens)); err != nil {
-			return nil, err
-		}
 		// What was given is laid over the defaults.
 		if raw != nil {
 			if err := caddy.StrictUnmarshalJSON(raw, &plain); err != nil {
-				return nil, err
+				return nil, nil, err
 			}
 		}
 		raw = caddyconfig.JSON(&plain, nil)
 	}
+	optionless := reflect.DeepEqual(gjson.ParseBytes(raw).Value(), gjson.ParseBytes(defaults).Value())
 	// Health checks use the transport from the moment it is loaded, so it cannot be wrapped afterwards.
 	if protocol := gjson.GetBytes(raw, "transport.protocol").Str; protocol == "" || protocol == "http" {
 		var err error
 		if raw, err = sjson.SetBytes(raw, "transport.protocol", directive); err != nil {
-			return nil, err
+			return nil, nil, err
 		}
 	}
 	module, err := ctx.LoadModuleByID("http.handlers.reverse_proxy", raw)
 	if err != nil {
-		return nil, err
+		return nil, nil, err
 	}
-	return module.(*reverseproxy.Handler), nil
+	proxy := module.(*reverseproxy.Handler)
+	if optionless {
+		// All that the handler would add to its transport is placeholders and log fields, which nothing reads.
+		return upstream.Direct(proxy.Transport, base.Scheme), proxy.Upstreams, nil
+	}
+	return through(proxy), proxy.Upstreams, nil
 }
 
 // through sends requests through reverse_proxy. Each gets a Caddy context of its

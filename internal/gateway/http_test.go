@@ -93,7 +93,7 @@ func TestOnlyKnownHeadersReachTheServer(t *testing.T) {
 		s.reader.Get("Observation", "X-Forwarded-Host", "evil", "Cookie", "a=b", "Range", "bytes=0-9", "X-Request-Id", "r1", "Prefer", "handling=lenient, wait=1")
 	})
 	equal(t, sent[0].Header, http.Header{
-		"Accept": {"application/fhir+json"}, "Accept-Encoding": {"identity"}, "Prefer": {"handling=lenient"}, "X-Request-Id": {"r1"},
+		"Accept": {"application/fhir+json"}, "Accept-Encoding": {"gzip"}, "User-Agent": {""}, "Prefer": {"handling=lenient"}, "X-Request-Id": {"r1"},
 	})
 }
 

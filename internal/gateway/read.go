@@ -64,9 +64,12 @@ func wantsResource(r *interaction.Request) bool {
 	return len(accepted) > 0 && strings.Contains(accepted[0], "fhir") && interaction.Format(accepted[0]) != ""
 }
 
+// strongTag is the ETag without the mark of a weak one, which nginx adds to what it compresses.
+func strongTag(header http.Header) string { return strings.TrimPrefix(header.Get("Etag"), "W/") }
+
 func notModified(request, response http.Header) bool {
 	if tags := request["If-None-Match"]; tags != nil {
-		current := strings.TrimPrefix(response.Get("Etag"), "W/")
+		current := strongTag(response)
 		for tag := range strings.SplitSeq(strings.Join(tags, ","), ",") {
 			if tag = strings.TrimPrefix(strings.TrimSpace(tag), "W/"); tag == "*" || tag == current && current != "" {
 				return true
@@ -105,7 +108,7 @@ func content(ctx context.Context, e *exchange.Exchange, r *interaction.Request, 
 		if stream.Status != http.StatusOK {
 			return fhir.BadAnswer("it gave status %d for a Binary's content", stream.Status)
 		}
-		if was, is := answer.Header.Get("Etag"), stream.Header.Get("Etag"); was != "" && is != "" && was != is {
+		if was, is := strongTag(answer.Header), strongTag(stream.Header); was != "" && is != "" && was != is {
 			return fhir.Unavailable("binary-changed", "The Binary changed while it was being decided on.")
 		}
 		// A server that only serves resources answers with the Binary.

@@ -20,7 +20,12 @@ type head struct {
 	status     int
 }
 
-func (h *head) Header() http.Header { return h.live }
+func (h *head) Header() http.Header {
+	if h.live == nil {
+		h.live = http.Header{}
+	}
+	return h.live
+}
 
 // settle reports whether status is the first final one. Later changes to the
 // header map are trailers, and are dropped.
@@ -28,7 +33,7 @@ func (h *head) settle(status int) bool {
 	if h.status != 0 || status < http.StatusOK {
 		return false
 	}
-	h.status, h.sent, h.live = status, h.live, http.Header{}
+	h.status, h.sent, h.live = status, h.Header(), nil
 	return true
 }
 

@@ -1,14 +1,9 @@
 package upstream
 
 import (
-	"bytes"
 	"cmp"
 	"context"
-	"io"
 	"net/http"
-	"strings"
-
-	"github.com/klauspost/compress/gzip"
 
 	"github.com/consentgate/consentgate/internal/buffer"
 	"github.com/consentgate/consentgate/internal/fhir"
@@ -25,6 +20,11 @@ type Response struct {
 	doc      *scan.Document
 	tab      *Tab
 	held     int64 // on the tab
+}
+
+// Made is a Response that stands in for one of the server's. It takes over body.
+func (s *Server) Made(status int, header http.Header, body []byte) *Response {
+	return &Response{Status: status, Header: header, Body: body, maxDepth: s.options.MaxDepth}
 }
 
 // OK reports a status of 2xx.
@@ -73,8 +73,8 @@ func (s *Server) onTab(ctx context.Context, req Request) (*Response, error) {
 func (s *Server) do(ctx context.Context, req Request, tab *Tab) (*Response, error) {
 	ctx, cancel := context.WithTimeout(ctx, s.options.Timeout)
 	defer cancel()
-	w := &recorder{head: head{live: http.Header{}}, ctx: ctx, tab: tab, limit: s.options.MaxResponse, declared: -1}
-	err := s.send(ctx, req, w)
+	w := &recorder{ctx: ctx, tab: tab, limit: s.options.MaxResponse, declared: -1}
+	err := s.send(ctx, req, w, acceptGzip)
 	w.WriteHeader(http.StatusOK)
 	switch {
 	case w.err != nil || err != nil:
@@ -83,30 +83,9 @@ func (s *Server) do(ctx context.Context, req Request, tab *Tab) (*Response, erro
 		return nil, fhir.BadAnswer("it was cut short")
 	}
 	if w.size > 0 && w.sent.Get("Content-Encoding") != "" {
-		packed := w.take()
-		plain, err := decoded(w.sent, bytes.NewReader(packed))
-		if err != nil {
+		if err := w.decode(); err != nil {
 			return nil, err
 		}
-		if err := w.fill(plain); err != nil {
-			return nil, cmp.Or[error](w.err, fhir.BadAnswer("its gzip is damaged or cut short"))
-		}
-		buffer.Put(packed)
 	}
 	return &Response{Status: w.status, Header: w.sent, Body: w.take(), maxDepth: s.options.MaxDepth, tab: tab, held: w.held}, nil
-}
-
-func decoded(header http.Header, body io.Reader) (io.Reader, error) {
-	switch strings.ToLower(strings.TrimSpace(header.Get("Content-Encoding"))) {
-	case "", "identity":
-		return body, nil
-	case "gzip", "x-gzip":
-		header.Del("Content-Length")
-		plain, err := gzip.NewReader(body)
-		if err != nil {
-			return nil, fhir.BadAnswer("its gzip is damaged or cut short")
-		}
-		return plain, nil
-	}
-	return nil, fhir.BadAnswer("its Content-Encoding is not gzip")
 }

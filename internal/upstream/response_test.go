@@ -12,6 +12,7 @@ import (
 	"net/http/httptest"
 	"net/http/httputil"
 	"net/url"
+	"os"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -24,7 +25,18 @@ import (
 
 const patient = `{"resourceType":"Patient","id":"1"}`
 
-// proxied is a Server that reaches h through a reverse proxy, on loopback.
+var direct bool
+
+// TestMain runs every test through a reverse proxy, and again through Direct.
+func TestMain(m *testing.M) {
+	if m.Run() != 0 {
+		os.Exit(1)
+	}
+	direct = true
+	os.Exit(m.Run())
+}
+
+// proxied is a Server that reaches h on loopback.
 func proxied(t *testing.T, o Options, h http.HandlerFunc) *Server {
 	t.Helper()
 	backend := httptest.NewServer(h)
@@ -41,6 +53,9 @@ func proxied(t *testing.T, o Options, h http.HandlerFunc) *Server {
 		// Without this, ReverseProxy keeps a failure in mid-body to itself.
 		proxy.ServeHTTP(w, r.WithContext(context.WithValue(r.Context(), http.ServerContextKey, backend.Config)))
 		return failure
+	}
+	if direct {
+		o.Proxy = Direct(backend.Client().Transport, "http")
 	}
 	s, err := New(o)
 	if err != nil {
@@ -226,6 +241,18 @@ func TestOwnTokenIsSentUnlessTheRequestHasOne(t *testing.T) {
 	for want, header := range map[string]http.Header{"[Bearer own]": nil, "[Bearer theirs]": {"Authorization": {"Bearer theirs"}}} {
 		if res, err := s.Do(t.Context(), Request{Header: header}); err != nil || string(res.Body) != want {
 			t.Errorf("got %+v, %v, want %s", res, err, want)
+		}
+	}
+}
+
+func TestCompressionLeavesNoMarkOnTheETag(t *testing.T) {
+	for _, tag := range []string{`W/"2"`, `W/"2-gzip"`, `W/"2--gzip"`} {
+		s := proxied(t, Options{}, func(w http.ResponseWriter, r *http.Request) {
+			answer(200, zipped(patient), "ETag", tag, "Content-Encoding", r.Header.Get("Accept-Encoding"))(w, r)
+		})
+		res, err := s.Do(t.Context(), Request{URL: "Patient/1"})
+		if err != nil || string(res.Body) != patient || res.Header.Get("ETag") != `W/"2"` {
+			t.Errorf("%s: got %+v, %v", tag, res, err)
 		}
 	}
 }

@@ -1,5 +1,5 @@
 // Package upstream talks to the FHIR server: for clients' requests, and for the
-// gateway's own queries. Both take the same way, through the reverse proxy.
+// gateway's own queries. Both take the same way, through one Proxy.
 package upstream
 
 import (
@@ -17,18 +17,6 @@ import (
 
 	"github.com/consentgate/consentgate/internal/fhir"
 )
-
-// Proxy sends a request to the FHIR server and writes the answer to w. It
-// reports a failure by an error, or by panicking with http.ErrAbortHandler.
-type Proxy func(w http.ResponseWriter, r *http.Request) error
-
-// Handler makes a Proxy of an http.Handler.
-func Handler(h http.Handler) Proxy {
-	return func(w http.ResponseWriter, r *http.Request) error {
-		h.ServeHTTP(w, r)
-		return nil
-	}
-}
 
 // Options describe a FHIR server. A limit that is zero takes its default.
 type Options struct {
@@ -128,11 +116,12 @@ func (s *Server) Link(link string) (string, error) {
 var rawInQueries = strings.NewReplacer("|", "%7C", " ", "%20", `\`, "%5C", `"`, "%22")
 
 // send runs one exchange, and writes the answer to w.
-func (s *Server) send(ctx context.Context, req Request, w http.ResponseWriter) (err error) {
+func (s *Server) send(ctx context.Context, req Request, w http.ResponseWriter, encoding []string) (err error) {
 	r, err := s.build(ctx, req)
 	if err != nil {
 		return err
 	}
+	r.Header["Accept-Encoding"] = encoding
 	defer func() {
 		if p := recover(); p == http.ErrAbortHandler { //nolint:errorlint // the sentinel is the panic's value
 			err = fhir.BadAnswer("it was cut short")
@@ -152,6 +141,11 @@ func (s *Server) send(ctx context.Context, req Request, w http.ResponseWriter) (
 	return nil
 }
 
+var (
+	acceptJSON = []string{fhir.MediaType}
+	noAgent    = []string{""} // or net/http would send its own
+)
+
 func (s *Server) build(ctx context.Context, req Request) (*http.Request, error) {
 	target := req.URL
 	switch {
@@ -168,8 +162,7 @@ func (s *Server) build(ctx context.Context, req Request) (*http.Request, error) 
 		return nil, fhir.BadAnswer("it holds a link or id that cannot be requested")
 	}
 	header := make(http.Header, len(req.Header)+4)
-	header["Accept"] = []string{fhir.MediaType}
-	header["Accept-Encoding"] = []string{"identity"}
+	header["Accept"], header["User-Agent"] = acceptJSON, noAgent
 	for name, values := range req.Header {
 		header[name] = values
 	}

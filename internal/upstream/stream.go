@@ -6,6 +6,8 @@ import (
 	"net/http"
 	"time"
 
+	"github.com/klauspost/compress/gzip"
+
 	"github.com/consentgate/consentgate/internal/fhir"
 )
 
@@ -25,10 +27,10 @@ func (s *Stream) Close() { s.close() }
 func (s *Server) Open(ctx context.Context, req Request) (*Stream, error) {
 	ctx, cancel := context.WithCancel(ctx)
 	reader, writer := io.Pipe()
-	w := &piper{head: head{live: http.Header{}}, body: writer, settled: make(chan struct{})}
+	w := &piper{body: writer, settled: make(chan struct{})}
 	failed := make(chan error, 1)
 	go func() {
-		err := s.send(ctx, req, w)
+		err := s.send(ctx, req, w, acceptPlain)
 		if err != nil && w.status == 0 {
 			failed <- err
 			return
@@ -78,7 +80,7 @@ func (s *Server) OpenElsewhere(ctx context.Context, client *http.Client, req Req
 
 // newStream calls stop on Close, or at once if it fails.
 func newStream(status int, header http.Header, body io.Reader, stop func()) (*Stream, error) {
-	plain, err := decoded(header, body)
+	plain, err := decoded(header, body, new(gzip.Reader))
 	if err != nil {
 		stop()
 		return nil, err
