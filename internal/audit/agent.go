@@ -14,6 +14,9 @@ import (
 type parties struct {
 	client, user, gateway, observer text
 	hasToken                        bool
+	// lastAgents are the agents as they were last written, and the pattern that they were for.
+	lastAgents text
+	agentsOf   *pattern
 }
 
 func claim(c *caller.Caller, name string) string {
@@ -25,6 +28,7 @@ func claim(c *caller.Caller, name string) string {
 }
 
 func (p *parties) describe(a *Access) {
+	p.lastAgents, p.agentsOf = nil, nil
 	p.describeClient(a)
 	p.describeUser(a.Caller)
 	p.observer = p.observer[:0]
@@ -95,6 +99,16 @@ func (t *text) agent(agentType, alsoType string, rest text) {
 
 // agents writes the agent and source elements.
 func (e *encoder) agents(p *pattern) {
+	if e.agentsOf == p {
+		e.out.copy(e.lastAgents)
+		return
+	}
+	start := len(e.out)
+	e.newAgents(p)
+	e.lastAgents, e.agentsOf = e.out[start:], p
+}
+
+func (e *encoder) newAgents(p *pattern) {
 	t, a := &e.out, e.access
 	t.raw(`,"agent":[`)
 	t.agent(p.client, "", e.client)

@@ -18,8 +18,9 @@ type encoder struct {
 	access  *Access
 	pattern pattern
 	restful bool
-	now     text
-	request []byte // scratch space
+	// These are the same in every event.
+	now, requestID, lastDetails text
+	request                     []byte // scratch space
 	// masked says that an event left out part of the request, and whole that
 	// one holds all of it.
 	masked, whole bool
@@ -44,6 +45,10 @@ func (e *encoder) encode(a *Access, now time.Time) []byte {
 	e.pattern, e.restful = patternOf(a.Kind)
 	e.now = now.UTC().Truncate(time.Microsecond).AppendFormat(e.now[:0], time.RFC3339Nano)
 	e.describe(a)
+	e.requestID, e.lastDetails = e.requestID[:0], e.lastDetails[:0]
+	e.requestID.requestID(a.RequestID)
+	e.lastDetails.detail("policy-revision", a.Revision)
+	e.lastDetails.wrap(`{"type":"status","valueString":"`, strconv.Itoa(a.Status), `"}]}`)
 	// Growing step by step would leave several times a large page's events as garbage.
 	size := 0
 	for i := range a.Patients {
@@ -178,7 +183,7 @@ func (e *encoder) decision(p *Patient, permitted bool) {
 	}
 	if p.Key == "" {
 		e.query(p)
-		t.requestID(a.RequestID)
+		t.copy(e.requestID)
 	} else {
 		t.patient(p.Key)
 	}
@@ -240,7 +245,7 @@ func (e *encoder) outcome(success bool, description string, brokeGlass bool) {
 }
 
 func (e *encoder) transaction(p *Patient) {
-	e.out.requestID(e.access.RequestID)
+	e.out.copy(e.requestID)
 	e.out.raw(`,"detail":[`)
 	e.resourceDetails(p, "waived", p.Waived)
 	e.endDetails(p)
@@ -253,10 +258,7 @@ func (e *encoder) endDetails(p *Patient) {
 	for _, reason := range p.SiteReasons {
 		t.detail("site-reason", reason)
 	}
-	t.detail("policy-revision", a.Revision)
-	t.raw(`{"type":"status","valueString":"`)
-	*t = strconv.AppendInt(*t, int64(a.Status), 10)
-	t.raw(`"}]}`)
+	t.copy(e.lastDetails)
 }
 
 const otherPatient = "another Patient record"

@@ -22,7 +22,7 @@ func (j *Judge) Grounds(ctx context.Context, key string) (*policy.Decision, *pol
 	if err != nil {
 		return nil, nil, err
 	}
-	grounds, err := j.Policy.Grounds(ctx, j.caller, patient, j.consents[key], time.Now())
+	grounds, err := j.Policy.Grounds(ctx, j.caller, patient, j.consents(key), time.Now())
 	return decision, grounds, err
 }
 

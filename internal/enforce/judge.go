@@ -5,10 +5,8 @@ package enforce
 import (
 	"context"
 	"slices"
-	"strings"
 	"sync"
 
-	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/actors"
 	"github.com/consentgate/consentgate/internal/caller"
 	"github.com/consentgate/consentgate/internal/fhir"
@@ -74,8 +72,9 @@ type Judge struct {
 	blind      bool // takes every patient to have no Consents
 	limitsOnly bool // applies the caller's own limits, and no decision
 	bases      fhir.Bases
-	consents   map[string][]consentstore.Consent // of every key looked up
-	decisions  map[string]*policy.Decision
+	patients   map[string]*patient // by every key looked up
+	usual      *policy.Decision    // on those who share one
+	judged     int
 	grant      *policy.Decision // of the caller's PCF token
 	fetched    map[string][]scan.Resource
 	followed   map[string][]*subject
@@ -158,6 +157,7 @@ func (j *Judge) Consented(ctx context.Context, resources ...scan.Resource) ([]Ve
 var subjectRoom = sync.Pool{New: func() any { return new([]subject) }}
 
 func (j *Judge) consented(ctx context.Context, resources []scan.Resource) ([]Verdict, error) {
+	j.judged += len(resources)
 	room := subjectRoom.Get().(*[]subject)
 	subjects := slices.Grow(*room, len(resources))[:len(resources)]
 	defer func() {
@@ -230,66 +230,4 @@ func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err
 		all, none = all && decision.Whole(), none && (beyond || !participates || decision.Nothing())
 	}
 	return all, none, nil
-}
-
-// Decision is what the live Consents give the caller of one patient's data.
-func (j *Judge) Decision(ctx context.Context, key string) (*policy.Decision, error) {
-	if err := j.lookUp(ctx, []string{key}); err != nil {
-		return nil, err
-	}
-	return j.decision(ctx, key)
-}
-
-// Decided is the Decision on a patient if one has been made, and else nil.
-func (j *Judge) Decided(key string) *policy.Decision {
-	return j.decisions[j.decisionKey(key)]
-}
-
-// LookedUp is how many patients' keys the Judge has looked up.
-func (j *Judge) LookedUp() int { return len(j.consents) }
-
-func (j *Judge) lookUp(ctx context.Context, keys []string) error {
-	if j.consents == nil {
-		j.consents, j.decisions = make(map[string][]consentstore.Consent, len(keys)/8), map[string]*policy.Decision{}
-	}
-	var unknown []string
-	for i, key := range keys {
-		if i > 0 && key == keys[i-1] {
-			continue
-		}
-		if _, known := j.consents[key]; !known {
-			key = strings.Clone(key)
-			j.consents[key] = nil
-			unknown = append(unknown, key)
-		}
-	}
-	if len(unknown) == 0 || j.blind {
-		return nil
-	}
-	found, err := j.Index.Lookup(ctx, unknown)
-	if err != nil {
-		j.consents, j.decisions = nil, nil // or a later call would take these keys for free of Consents
-		return err
-	}
-	for key, consents := range found {
-		j.consents[key] = slices.DeleteFunc(consents, func(c consentstore.Consent) bool { return !j.bases.Local(c.Base) })
-	}
-	return nil
-}
-
-// decision is the decision on a patient whose key has been looked up.
-func (j *Judge) decision(ctx context.Context, key string) (*policy.Decision, error) {
-	if decision, ok := j.decisions[j.decisionKey(key)]; ok {
-		return decision, nil
-	}
-	if j.Policy.NeedsActors(j.consents[key]) {
-		if _, err := j.Caller(ctx); err != nil {
-			return nil, err
-		}
-	}
-	decision, err := j.decide(ctx, key)
-	if err == nil {
-		j.decisions[strings.Clone(j.decisionKey(key))] = decision
-	}
-	return decision, err
 }

@@ -147,7 +147,7 @@ func (j *Judge) Whose(ctx context.Context, r scan.Resource) ([]string, error) {
 			}
 			patients = append(patients, s.Patients...)
 			for _, key := range s.Maybe {
-				if !strings.Contains(key, "|") || len(j.consents[key]) > 0 {
+				if !strings.Contains(key, "|") || len(j.consents(key)) > 0 {
 					patients = append(patients, key)
 				}
 			}

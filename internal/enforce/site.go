@@ -5,6 +5,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/consentgate/consentgate/consentstore"
 	"github.com/consentgate/consentgate/internal/policy"
 )
 
@@ -14,22 +15,18 @@ const (
 	ReasonSiteLimit    = "site-limit"
 )
 
-// decisionKey is the key under which a patient's decision is kept. All patients
-// without Consents share one, unless a site's rules ask who they are.
-func (j *Judge) decisionKey(key string) string {
-	if named, _ := j.Policy.ReadsPatient(); !named && len(j.consents[key]) == 0 {
-		return ""
-	}
-	return key
-}
-
 // decide asks the policies about a patient whose key has been looked up.
-func (j *Judge) decide(ctx context.Context, key string) (*policy.Decision, error) {
+func (j *Judge) decide(ctx context.Context, key string, consents []consentstore.Consent) (*policy.Decision, error) {
+	if j.Policy.NeedsActors(consents) {
+		if _, err := j.Caller(ctx); err != nil {
+			return nil, err
+		}
+	}
 	patient, err := j.policyPatient(ctx, key)
 	if err != nil {
 		return nil, err
 	}
-	return j.Policy.Decide(ctx, j.caller, patient, j.consents[key], time.Now())
+	return j.Policy.Decide(ctx, j.caller, patient, consents, time.Now())
 }
 
 // policyPatient has the Patient resource only if a site's rules read it.
@@ -42,7 +39,7 @@ func (j *Judge) policyPatient(ctx context.Context, key string) (policy.Patient, 
 	if _, known := j.fetched[reference]; !known {
 		// The response's other patients will be needed next, and one query gets them all.
 		wanted := []string{reference}
-		for other := range j.consents {
+		for other := range j.patients {
 			if other != key && !strings.Contains(other, "|") {
 				wanted = append(wanted, other)
 			}

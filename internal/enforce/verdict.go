@@ -22,7 +22,7 @@ type subject struct {
 func (j *Judge) verdict(ctx context.Context, s *subject, depth int) (Verdict, error) {
 	patients := s.Patients
 	for _, key := range s.Maybe {
-		if len(j.consents[key]) > 0 {
+		if len(j.consents(key)) > 0 {
 			patients = append(patients, key)
 		}
 	}

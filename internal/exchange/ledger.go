@@ -4,7 +4,7 @@ import (
 	"cmp"
 	"context"
 	"slices"
-	"strings"
+	"unsafe"
 
 	"github.com/consentgate/consentgate/internal/audit"
 	"github.com/consentgate/consentgate/internal/caller"
@@ -25,8 +25,10 @@ type ledger struct {
 	caller   *caller.Caller
 	patients []audit.Patient
 	places   map[string]int // in patients, once there are many
-	kept     *strings.Builder
-	last     int // the place of the patient before, who is often the next too
+	last     int            // the place of the patient before, who is often the next too
+	texts    []byte         // only appended to, since strings point into it
+	lists    []string       // room for the patients' lists, and how much each gets
+	each     int
 }
 
 // entry returns a patient's entry, and whether it is new.
@@ -41,7 +43,9 @@ func (e *Exchange) entry(key string) (*audit.Patient, bool) {
 		known = i >= 0
 	}
 	if !known {
-		i, key = len(l.patients), e.keep(key)
+		l.room(len(key))
+		l.texts = append(l.texts, key...)
+		i, key = len(l.patients), l.kept(len(key))
 		if l.patients = append(l.patients, audit.Patient{Key: key}); l.places != nil {
 			l.places[key] = i
 		} else if i == 16 {
@@ -55,23 +59,16 @@ func (e *Exchange) entry(key string) (*audit.Patient, bool) {
 	return &l.patients[i], !known
 }
 
-// keep joins and copies texts, which may lie in a buffer that is used again.
-// Many share one allocation.
-func (e *Exchange) keep(parts ...string) string {
-	size := 0
-	for _, part := range parts {
-		size += len(part)
+// room makes space for a text that lies in a buffer that is used again. Many share one allocation.
+func (l *ledger) room(size int) {
+	if cap(l.texts)-len(l.texts) < size {
+		l.texts = make([]byte, 0, max(size, min(max(2*cap(l.texts), 64*cap(l.patients)), 16<<10)))
 	}
-	kept := e.ledger.kept
-	if kept == nil || kept.Cap()-kept.Len() < size {
-		kept = new(strings.Builder)
-		kept.Grow(max(size, min(256*len(e.ledger.patients), 16<<10), 64))
-		e.ledger.kept = kept
-	}
-	for _, part := range parts {
-		kept.WriteString(part)
-	}
-	return kept.String()[kept.Len()-size:]
+}
+
+// kept is the text that was last appended.
+func (l *ledger) kept(size int) string {
+	return unsafe.String(unsafe.SliceData(l.texts[len(l.texts)-size:]), size)
 }
 
 func decided(p *audit.Patient, decision *policy.Decision) {
@@ -82,10 +79,25 @@ func decided(p *audit.Patient, decision *policy.Decision) {
 
 // NoteResource is Note for a resource that is at hand.
 func (e *Exchange) NoteResource(r scan.Resource, verdict enforce.Verdict) {
-	if e.ledger.patients == nil {
-		e.ledger.patients = make([]audit.Patient, 0, min(e.Judge.LookedUp(), 1000))
+	l := &e.ledger
+	if l.patients == nil {
+		resources, keys := e.Judge.Tally()
+		resources, keys = min(resources, 1000), min(keys, 1000)
+		l.patients, l.lists, l.each = make([]audit.Patient, 0, keys), make([]string, resources), max(resources/max(keys, 1), 1)
 	}
-	e.Note(e.keep(r.Type(), "/", r.ID()), verdict)
+	kind, id := r.Type(), r.ID()
+	size := len(kind) + 1 + len(id)
+	l.room(size)
+	l.texts = append(append(append(l.texts, kind...), '/'), id...)
+	e.Note(l.kept(size), verdict)
+}
+
+// add appends to a patient's list.
+func (l *ledger) add(list []string, resource string) []string {
+	if list == nil && len(l.lists) >= l.each {
+		list, l.lists = l.lists[:0:l.each], l.lists[l.each:]
+	}
+	return append(list, resource)
 }
 
 // Note notes that a resource (Type/id) was given to the caller, written, or withheld.
@@ -102,13 +114,10 @@ func (e *Exchange) Note(resource string, verdict enforce.Verdict) {
 		if verdict.Released && verdict.Waiver != "" {
 			p.Waived, p.Waiver, p.Reason = append(p.Waived, resource), verdict.Waiver, verdict.Reason
 		}
-		if len(p.Released) == 1 && verdict.Released {
-			p.Released = slices.Grow(p.Released, 7) // where there are two, there are mostly more
-		}
 		if verdict.Released {
-			p.Released = append(p.Released, resource)
+			p.Released = e.ledger.add(p.Released, resource)
 		} else {
-			p.Withheld, p.Reason = append(p.Withheld, resource), verdict.Reason
+			p.Withheld, p.Reason = e.ledger.add(p.Withheld, resource), verdict.Reason
 		}
 	}
 }

@@ -106,17 +106,23 @@ func Key(resource gjson.Result) string {
 // ValidID reports whether id can stand in a URL path as it is. It is wider
 // than R4's id type, since servers are.
 func ValidID(id string) bool {
-	for i := range len(id) {
-		if !inID[id[i]] {
+	rest := id
+	for ; len(rest) >= 8; rest = rest[8:] { // a UUID passes here for each entry of a page
+		if inID[rest[0]]&inID[rest[1]]&inID[rest[2]]&inID[rest[3]]&inID[rest[4]]&inID[rest[5]]&inID[rest[6]]&inID[rest[7]] == 0 {
+			return false
+		}
+	}
+	for i := range len(rest) {
+		if inID[rest[i]] == 0 {
 			return false
 		}
 	}
 	return id != "" && len(id) <= 256 && id[0] != '_' && (id[0] != '.' || strings.Trim(id, ".") != "")
 }
 
-var inID = func() (table [256]bool) {
+var inID = func() (table [256]byte) {
 	for _, c := range "ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-._" {
-		table[c] = true
+		table[c] = 1
 	}
 	return table
 }()

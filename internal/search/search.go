@@ -130,7 +130,7 @@ func (w *walk) count(ctx context.Context) (int, error) {
 		return n <= w.limits.MaxCount
 	})
 	if err == nil && n > w.limits.MaxCount {
-		err = fhir.TooCostly("Patient data is counted up to max_count, %d, and more matches than that. Narrow the search.", w.limits.MaxCount)
+		err = fhir.TooCostly("Patient data is counted up to max_count, %d, and more than that match. Narrow the search.", w.limits.MaxCount)
 	}
 	return n, err
 }
