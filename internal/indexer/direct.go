@@ -101,11 +101,8 @@ func (x *Index) inquire(ctx context.Context, run func(context.Context, *inquiry)
 	}
 	ctx, cancel := context.WithTimeout(ctx, directLimit)
 	defer cancel()
-	recent, err := x.recent(ctx)
+	recent, err := x.surveyed(ctx)
 	if err != nil {
-		return err
-	}
-	if err := x.survey(ctx, recent, x.MaxStaleness); err != nil {
 		return err
 	}
 	select {

@@ -24,11 +24,12 @@ type mirror struct {
 	copy    *consentCopy
 	lacking error                // why there is no copy
 	failure error                // of the last poll
+	astray  bool                 // the last survey failed
 	renew   time.Time            // when the copy is to be read again
 	alone   map[string]time.Time // when a search found that a Patient has no duplicate
 	leads   map[string]lead      // by what changed
 
-	surveying  turn
+	surveying  turn // the copy is not replaced during one
 	unsearched backlog
 	lookups    atomic.Uint64
 }
@@ -56,11 +57,11 @@ func (m *mirror) current() (*consentCopy, error) {
 	return m.copy, m.lacking
 }
 
-// usable reports whether there is a copy, and the last poll brought it up to date.
+// usable reports whether there is a copy, and the last poll and survey brought it up to date.
 func (m *mirror) usable() bool {
 	m.mu.RLock()
 	defer m.mu.RUnlock()
-	return m.lacking == nil && m.failure == nil
+	return m.lacking == nil && m.failure == nil && !m.astray
 }
 
 // copied is the Consents in a copy that name one of the keys.
@@ -103,11 +104,13 @@ func (x *Index) keepCopy(ctx context.Context) {
 // clock, or with none if that was full.
 func (x *Index) install(ctx context.Context, c *consentCopy, began time.Time, full error) error {
 	m := x.mirror
-	release, err := m.polling.take(ctx)
-	if err != nil {
-		return err
+	for _, t := range []turn{m.surveying, m.polling} {
+		release, err := t.take(ctx)
+		if err != nil {
+			return err
+		}
+		defer release()
 	}
-	defer release()
 	m.mu.Lock()
 	defer m.mu.Unlock()
 	m.copy, m.lacking, m.renew = c, nil, time.Now().Add(sweepsPerCopy*x.SweepInterval)
@@ -153,6 +156,7 @@ func (x *Index) polled(ctx context.Context, after time.Time, whole bool) (*recen
 	defer m.mu.Unlock()
 	before := m.last
 	if m.last, m.failure = r, err; err != nil {
+		r.consents, r.people = before.consents, before.people // what it saw is still new to the next
 		return nil, err
 	}
 	if m.cursor, r.copy = r.serverTime, c; len(r.people) > busyChanges {

@@ -2,6 +2,7 @@ package indexer
 
 import (
 	"context"
+	"errors"
 	"maps"
 	"slices"
 	"time"
@@ -62,6 +63,21 @@ func (x *Index) copyFromIndex(ctx context.Context, c *consentCopy) error {
 	})
 }
 
+var errReplaced = errors.New("the copy has been read again since the poll")
+
+// surveyed is recent, with a copy whose covers are current too.
+func (x *Index) surveyed(ctx context.Context) (*recent, error) {
+	for {
+		polled, err := x.recent(ctx)
+		if err == nil {
+			err = x.survey(ctx, polled, x.MaxStaleness)
+		}
+		if !errors.Is(err, errReplaced) {
+			return polled, err
+		}
+	}
+}
+
 // survey follows the leads on the FHIR server, unless that was done shortly before
 // the poll began. So like the index, the covers are at most MaxStaleness behind.
 func (x *Index) survey(ctx context.Context, polled *recent, within time.Duration) error {
@@ -82,14 +98,19 @@ func (x *Index) survey(ctx context.Context, polled *recent, within time.Duration
 	if current() {
 		return nil
 	}
+	if latest, _ := m.current(); latest != c {
+		return errReplaced // and the leads are for the new one
+	}
 	err = m.eachLead(time.Now(), func(leads []lead, keys []string) error { return x.newInquiry(polled).follow(ctx, leads, keys) })
-	if err != nil {
-		return err
+	if ctx.Err() != nil {
+		return ctx.Err()
 	}
 	m.mu.Lock()
 	defer m.mu.Unlock()
-	c.surveyed = polled.began
-	return nil
+	if m.astray = err != nil; err == nil {
+		c.surveyed = polled.began
+	}
+	return err
 }
 
 // follow studies the Consents that some leads bear on.
