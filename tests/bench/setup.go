@@ -5,7 +5,6 @@ import (
 	"encoding/json"
 	"fmt"
 	"io"
-	"net"
 	"net/http"
 	"net/http/httptest"
 	"os"
@@ -117,16 +116,15 @@ func (n *node) memory(field string) (uint64, error) {
 var given sync.Map
 
 func freeAddress() (string, error) {
-	l, err := net.Listen("tcp", "127.0.0.1:0")
+	port, err := launch.ProbePort(0)
 	if err != nil {
 		return "", err
 	}
-	defer l.Close()
 	// Caddy would share a port that came twice, without a word.
-	if _, again := given.LoadOrStore(l.Addr().String(), true); again {
+	if _, again := given.LoadOrStore(port, true); again {
 		return freeAddress()
 	}
-	return l.Addr().String(), nil
+	return fmt.Sprint("127.0.0.1:", port), nil
 }
 
 func (b *bench) spawn(program string, args ...string) (*launch.Process, error) {
