@@ -59,9 +59,18 @@ func loadProxy(ctx caddy.Context, base *url.URL, raw json.RawMessage) (upstream.
 	proxy := module.(*reverseproxy.Handler)
 	if optionless {
 		// All that the handler would add to its transport is placeholders and log fields, which nothing reads.
-		return upstream.Direct(proxy.Transport, base.Scheme), proxy.Upstreams, nil
+		return direct(proxy.Transport, base.Scheme), proxy.Upstreams, nil
 	}
 	return through(proxy), proxy.Upstreams, nil
+}
+
+// direct hides the client's variables from the transport. It sets one where the
+// environment names a proxy, and a request's queries may run at the same time.
+func direct(transport http.RoundTripper, scheme string) upstream.Proxy {
+	send := upstream.Direct(transport, scheme)
+	return func(w http.ResponseWriter, r *http.Request) error {
+		return send(w, r.WithContext(context.WithValue(r.Context(), caddyhttp.VarsCtxKey, nil)))
+	}
 }
 
 // through sends requests through reverse_proxy. Each gets a Caddy context of its

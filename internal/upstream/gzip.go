@@ -29,6 +29,7 @@ func decoded(header http.Header, body io.Reader, unzip *gzip.Reader) (io.Reader,
 		return body, nil
 	case "gzip", "x-gzip":
 		header.Del("Content-Length")
+		header.Del("Content-Encoding")
 		if tags := header["Etag"]; len(tags) == 1 && strings.HasSuffix(tags[0], `-gzip"`) {
 			header["Etag"] = []string{unmark.Replace(tags[0])}
 		}
