@@ -20,12 +20,16 @@ const maxFollowed = 3
 
 // prepare fetches what the subjects follow, then looks all their keys up at once.
 func (j *Judge) prepare(ctx context.Context, subjects []*subject) error {
-	keys := make([]string, 0, len(subjects))
 	var certain []string // for the participant filter
 	for depth := 0; len(subjects) > 0; depth++ {
 		var wanted []string
 		for _, s := range subjects {
-			keys = append(append(keys, s.Patients...), s.Maybe...)
+			for i, key := range s.Patients {
+				s.Patients[i] = j.want(key)
+			}
+			for _, key := range s.Maybe {
+				j.want(key)
+			}
 			if j.ParticipantFilter {
 				certain = append(certain, s.Patients...)
 			}
@@ -55,7 +59,7 @@ func (j *Judge) prepare(ctx context.Context, subjects []*subject) error {
 			subjects = append(subjects, j.followed[reference]...)
 		}
 	}
-	if err := j.lookUp(ctx, keys); err != nil {
+	if err := j.lookUp(ctx); err != nil {
 		return err
 	}
 	return j.meet(ctx, certain)

@@ -72,8 +72,10 @@ type Judge struct {
 	blind      bool // takes every patient to have no Consents
 	limitsOnly bool // applies the caller's own limits, and no decision
 	bases      fhir.Bases
-	patients   map[string]*patient // by every key looked up
-	usual      *policy.Decision    // on those who share one
+	patients   map[string]*patient // by every key that is wanted or looked up
+	wanted     []string            // for the next look-up
+	spare      []patient
+	usual      *policy.Decision // on those who share one
 	judged     int
 	grant      *policy.Decision // of the caller's PCF token
 	fetched    map[string][]scan.Resource
@@ -203,7 +205,7 @@ func (j *Judge) Extent(ctx context.Context, keys ...string) (all, none bool, err
 	if j.observing() {
 		return j.observedExtent(ctx, keys)
 	}
-	if err := j.lookUp(ctx, keys); j.failsOpen(ctx, err) {
+	if err := j.lookUp(ctx, keys...); j.failsOpen(ctx, err) {
 		return false, false, nil
 	} else if err != nil {
 		return false, false, err

@@ -11,13 +11,14 @@ import (
 
 // patient is what a Judge has found out about one key.
 type patient struct {
+	key      string
 	consents []consentstore.Consent
 	decision *policy.Decision // nil until it is needed
 }
 
 // Decision is what the live Consents give the caller of one patient's data.
 func (j *Judge) Decision(ctx context.Context, key string) (*policy.Decision, error) {
-	if err := j.lookUp(ctx, []string{key}); err != nil {
+	if err := j.lookUp(ctx, key); err != nil {
 		return nil, err
 	}
 	return j.decision(ctx, key)
@@ -31,8 +32,12 @@ func (j *Judge) Decided(key string) *policy.Decision {
 	return j.usual
 }
 
-// Tally is how many resources the Judge has decided on, and how many keys it has looked up.
-func (j *Judge) Tally() (resources, keys int) { return j.judged, len(j.patients) }
+// Tally is how many resources the Judge has decided on since the last Tally, and about
+// how many keys they have.
+func (j *Judge) Tally() (resources, keys int) {
+	resources, j.judged = j.judged, 0
+	return resources, min(len(j.patients), resources)
+}
 
 // consents are those of a key that has been looked up.
 func (j *Judge) consents(key string) []consentstore.Consent {
@@ -42,23 +47,32 @@ func (j *Judge) consents(key string) []consentstore.Consent {
 	return nil
 }
 
-func (j *Judge) lookUp(ctx context.Context, keys []string) error {
+// want has a key looked up next, unless it has been. It returns the Judge's own copy,
+// which is quicker to read again than one that lies far into a page.
+func (j *Judge) want(key string) string {
+	if p := j.patients[key]; p != nil {
+		return p.key
+	}
 	if j.patients == nil {
-		j.patients = make(map[string]*patient, len(keys)/4)
+		j.patients = make(map[string]*patient, min(j.judged/4, 1000))
 	}
-	var unknown []string
-	var room []patient
-	for i, key := range keys {
-		if i > 0 && key == keys[i-1] || j.patients[key] != nil {
-			continue
-		}
-		if len(room) == 0 {
-			room = make([]patient, min(len(keys)-i, max(len(unknown), 16)))
-			unknown = slices.Grow(unknown, len(room))
-		}
-		key = strings.Clone(key)
-		j.patients[key], room, unknown = &room[0], room[1:], append(unknown, key)
+	if len(j.spare) == 0 {
+		j.spare = make([]patient, max(min(j.judged, 16), len(j.patients), 1))
+		j.wanted = slices.Grow(j.wanted, len(j.spare))
 	}
+	p := &j.spare[0]
+	p.key = strings.Clone(key)
+	j.patients[p.key], j.spare, j.wanted = p, j.spare[1:], append(j.wanted, p.key)
+	return p.key
+}
+
+// lookUp asks the index for these keys and all that are wanted, at once.
+func (j *Judge) lookUp(ctx context.Context, keys ...string) error {
+	for _, key := range keys {
+		j.want(key)
+	}
+	unknown := j.wanted
+	j.wanted = nil
 	if len(unknown) == 0 || j.blind {
 		return nil
 	}
@@ -91,7 +105,7 @@ func (j *Judge) isUsual(p *patient) bool {
 func (j *Judge) decision(ctx context.Context, key string) (_ *policy.Decision, err error) {
 	p := j.patients[key]
 	switch {
-	case p == nil:
+	case p == nil || j.wanted != nil:
 		return j.Decision(ctx, key)
 	case p.decision != nil:
 	case j.usual != nil && j.isUsual(p):

@@ -18,20 +18,29 @@ func (s *scanner) name(start int) (mark uint8, end int) {
 	if end = space(s.text, end); at(s.text, end) != ':' {
 		return 0, s.fail(end, "a missing colon")
 	}
-	return fingerprintOf(s.lastName()), end + 1
+	return fingerprintOf(s.str(s.names[len(s.names)-1])), end + 1
 }
 
-func (s *scanner) lastName() string { return s.str(s.names[len(s.names)-1]) }
+func (s *scanner) isLastName(name string) bool {
+	last := s.names[len(s.names)-1]
+	return s.text[last.start+1:last.end-1] == name || s.escapes && s.str(last) == name
+}
 
-// fingerprint tells most member names apart, so that few need comparing.
-func fingerprint(length int, first, last byte) uint8 { return uint8(length)*11 + first*5 + last }
+// factor has, of some thousands that were tried, the fewest collisions in Synthea's resources.
+const factor = 0x666b9db
 
-// fingerprintOf takes an empty name's quotes for its first and last bytes, as value does.
+// fingerprint tells most member names apart, so that few need comparing. The tail is
+// the last two bytes before the closing quote, then that and the colon.
+func fingerprint(tail uint32, length int) uint8 {
+	return uint8((tail + uint32(length)<<16) * factor >> 24)
+}
+
 func fingerprintOf(name string) uint8 {
-	if name == "" {
-		return fingerprint(0, '"', '"')
+	tail := uint32('"' << 8)
+	for _, c := range []byte(name[max(len(name)-2, 0):]) {
+		tail = tail>>8 | uint32(c)<<8
 	}
-	return fingerprint(len(name), name[0], name[len(name)-1])
+	return fingerprint(tail|quoteColon<<16, len(name))
 }
 
 // repeats refuses the last name if its object has it twice: gjson would take

@@ -1,7 +1,5 @@
 package scan
 
-import "strings"
-
 // place says what an object is, from the member that holds it.
 type place uint8
 
@@ -25,10 +23,38 @@ type notes struct {
 
 const noResourceType = "an entry whose resource has no resourceType"
 
-// maybeNoted has the fingerprint of every name in noteText and placeOf.
-var maybeNoted = func() (all [256]bool) {
-	for name := range strings.FieldsSeq("resourceType id reference valueUri valueUrl type fullUrl entry resource outcome contained identifier search") {
-		all[fingerprintOf(name)] = true
+// member is a name that the Document takes note of.
+type member uint8
+
+// Up to fullURL, it is their strings that are noted.
+const (
+	resourceType member = iota + 1
+	id
+	reference
+	valueURI
+	valueURL
+	kind
+	fullURL
+	entries
+	resource
+	outcome
+	contained
+	identifier
+	search
+)
+
+var noted = [...]string{
+	resourceType: "resourceType", id: "id", reference: "reference", valueURI: "valueUri", valueURL: "valueUrl", kind: "type", fullURL: "fullUrl",
+	entries: "entry", resource: "resource", outcome: "outcome", contained: "contained", identifier: "identifier", search: "search",
+}
+
+// byMark is the member that has each fingerprint, or 0.
+var byMark = func() (all [256]member) {
+	for m := resourceType; int(m) < len(noted); m++ {
+		if all[fingerprintOf(noted[m])] != 0 {
+			panic("scan: two noted names have one fingerprint")
+		}
+		all[fingerprintOf(noted[m])] = m
 	}
 	return all
 }()
@@ -51,61 +77,65 @@ func (s *scanner) opened(f *frame) {
 	}
 }
 
-// noteText reads a member's string, and notes it if it is one that we record.
-func (s *scanner) noteText(f *frame, start int) int {
+// noteText reads a member's string, and notes it.
+func (s *scanner) noteText(f *frame, m member, start int) int {
 	end := s.stops.next(start+1) + 1
 	if at(s.text, end-1) != '"' {
 		if end, s.escapes = s.string(start), true; end < 0 {
 			return end
 		}
 	}
-	switch value := spanOf(start, end); s.lastName() {
-	case "resourceType":
-		s.notesOf(f).resourceType = value
-	case "id":
-		s.notesOf(f).id = value
-	case "reference", "valueUri", "valueUrl":
-		found := s.notesOf(f)
+	switch found, value := s.notesOf(f), spanOf(start, end); m {
+	case resourceType:
+		found.resourceType = value
+	case id:
+		found.id = value
+	case kind:
+		found.kind = value
+	case fullURL:
+		found.fullURL = value
+	case reference, valueURI, valueURL:
 		if found.reference.end != 0 {
 			s.links = append(s.links, link{reference: found.reference})
 		}
 		found.reference = value
-	case "type":
-		s.notesOf(f).kind = value
-	case "fullUrl":
-		s.notesOf(f).fullURL = value
-	case "entry", "resource":
-		if s.placeOf(f, start); s.err != nil {
-			return -1
-		}
 	}
 	return end
 }
 
-// placeOf is the place of the member whose value starts at i. It may set err.
-func (s *scanner) placeOf(f *frame, i int) place {
-	switch name, first := s.lastName(), at(s.text, i); {
-	case name == "resource" && f.where == atEntry:
+// placeOf is the place of a member whose value starts at i. It may set err.
+func (s *scanner) placeOf(f *frame, m member, i int) place {
+	switch first := at(s.text, i); {
+	case m == resource && f.where == atEntry:
 		if first != '{' && first != 'n' {
 			s.fail(i, noResourceType)
 		}
 		return atEntryResource
-	case name == "resource", name == "outcome":
+	case m == resource, m == outcome:
 		return atResource
-	case name == "contained":
+	case m == contained:
 		return atContained
-	case name == "entry" && f.where == atRoot:
+	case m == entries && f.where == atRoot:
 		if first != '[' && first != 'n' {
 			s.fail(i, "entries that are not an array")
 		}
 		return atEntry
-	case name == "identifier" && first == '{':
+	case m == identifier && first == '{':
 		s.notesOf(f)
 		return atIdentifier
-	case name == "search" && first == '{' && f.where == atEntry:
+	case m == search && first == '{' && f.where == atEntry:
 		return atSearch
 	}
 	return atElement
+}
+
+// earlier returns the first of two spans if they have the same text. Those who read
+// a long page's types and modes then touch one place in memory, and not one for each entry.
+func (s *scanner) earlier(first, second span) span {
+	if s.raw(first) == s.raw(second) {
+		return first
+	}
+	return second
 }
 
 // closed records an object that has notes, and reports whether it may stand where it does.
@@ -119,6 +149,9 @@ func (s *scanner) closed(f *frame, end int) bool {
 	}
 	switch f.where {
 	case atEntry:
+		if n := len(s.entries); n > 0 {
+			found.search = s.earlier(s.entries[n-1].search, found.search)
+		}
 		s.entries = append(s.entries, entry{whole, found.fullURL, found.search, found.resource - 1})
 	case atIdentifier:
 		s.notes[len(s.notes)-1].identifier = whole
@@ -137,6 +170,9 @@ func (s *scanner) closed(f *frame, end int) bool {
 		}
 		if found.reference.end != 0 { // as in DetectedIssue; a resource's identifier is its own
 			s.links = append(s.links, link{element: element, reference: found.reference})
+		}
+		if n := len(s.nodes); n > 0 {
+			found.resourceType = s.earlier(s.nodes[n-1].kind, found.resourceType)
 		}
 		s.nodes = append(s.nodes, node{whole, found.resourceType, found.id, found.firstNode, found.firstLink, int32(len(s.links)), f.where == atContained})
 		return true

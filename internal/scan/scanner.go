@@ -35,9 +35,9 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 	defer buffer.Put(bitmap)
 	s := scanners.Get().(*scanner)
 	defer s.release()
-	s.Document, s.stops, s.maxDepth = doc, stops{unsafe.Pointer(&bitmap[0])}, maxDepth
-	if levels := min(maxDepth, len(data)) + 1; len(s.frames) < levels {
-		s.frames = make([]frame, levels)
+	s.Document, s.stops = doc, stops{unsafe.Pointer(&bitmap[0])}
+	if s.outside == nil || s.maxDepth != maxDepth {
+		s.outside, s.maxDepth = new(frame), maxDepth
 	}
 
 	start := space(s.text, len(data)-len(bytes.TrimPrefix(data, []byte("\uFEFF"))))
@@ -59,16 +59,18 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 // after what they read, or -1 once err is set.
 type scanner struct {
 	*Document
-	stops           stops
-	depth, maxDepth int
-	frames          []frame // by depth; the first is for what lies outside all brackets
-	names           []span  // of the members of every open object
-	notes           []notes // of the open objects that have any
-	err             *Error
+	stops    stops
+	maxDepth int
+	outside  *frame  // of all brackets; its chain has a frame for each depth reached so far
+	names    []span  // of the members of every open object
+	notes    []notes // of the open objects that have any
+	err      *Error
 }
 
 // frame is an open object or array.
 type frame struct {
+	outer, inner     *frame
+	depth            int
 	seen             uint64 // the fingerprints of its names
 	start, firstName int32
 	closer           byte
@@ -79,7 +81,7 @@ type frame struct {
 var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
 func (s *scanner) release() {
-	*s = scanner{frames: s.frames, names: s.names[:0], notes: s.notes[:0]}
+	*s = scanner{outside: s.outside, maxDepth: s.maxDepth, names: s.names[:0], notes: s.notes[:0]}
 	scanners.Put(s)
 }
 
@@ -96,6 +98,15 @@ func (s *scanner) fail(i int, problem string) int {
 	return -1
 }
 
+func (s *scanner) deepen(f *frame, i int) bool {
+	if f.depth >= s.maxDepth {
+		s.fail(i, fmt.Sprintf("JSON nested deeper than %d levels", s.maxDepth))
+		return false
+	}
+	f.inner = &frame{outer: f, depth: f.depth + 1}
+	return true
+}
+
 // What follows a string in compact JSON, as four gives it.
 const (
 	quoteColon      = '"' | ':'<<8
@@ -105,7 +116,7 @@ const (
 // value reads a value with all that is in it. This is where the time goes, so it
 // is one loop with few variables, whose common cases make no call.
 func (s *scanner) value(i int) int {
-	text, f, where := s.text, &s.frames[0], atRoot
+	text, f, where := s.text, s.outside, atRoot
 
 value:
 	switch c := at(text, i); {
@@ -120,11 +131,11 @@ value:
 			return i
 		}
 	case c|0x20 == '{': // or [
-		if s.depth++; s.depth > s.maxDepth {
-			return s.fail(i, fmt.Sprintf("JSON nested deeper than %d levels", s.maxDepth))
+		if f.inner == nil && !s.deepen(f, i) {
+			return -1
 		}
-		f = &s.frames[s.depth]
-		*f = frame{start: int32(i), firstName: int32(len(s.names)), closer: c + 2, where: where}
+		f = f.inner
+		f.seen, f.start, f.firstName, f.closer, f.where, f.noted = 0, int32(i), int32(len(s.names)), c+2, where, false
 		if where != atElement {
 			s.opened(f)
 		}
@@ -144,7 +155,7 @@ value:
 	}
 
 after:
-	for s.depth > 0 {
+	for f.closer != 0 {
 		switch c := at(text, i); {
 		case c == ',':
 			i++
@@ -153,8 +164,7 @@ after:
 			if i++; f.noted && !s.closed(f, i) {
 				return -1
 			}
-			s.names, s.depth = s.names[:f.firstName], s.depth-1
-			f = &s.frames[s.depth]
+			s.names, f = s.names[:f.firstName], f.outer
 		case isSpace[c]:
 			i = space(text, i)
 		case f.closer == '}':
@@ -180,9 +190,10 @@ item:
 
 member:
 	var mark uint8
-	if end := s.stops.next(i + 1); uint16(four(text, end)) == quoteColon && len(s.names) < cap(s.names) {
+	end := s.stops.next(i + 1)
+	if tail := four(text, end-2); tail>>16 == quoteColon && end > i+1 && len(s.names) < cap(s.names) {
 		s.names = append(s.names, spanOf(i, end+1))
-		mark, i = fingerprint(end-i-1, text[i+1], text[end-1]), end+2
+		mark, i = fingerprint(tail, end-i-1), end+2
 	} else if mark, i = s.name(i); i < 0 {
 		return i
 	}
@@ -190,16 +201,16 @@ member:
 		return -1
 	}
 	f.seen |= 1 << (mark & 63)
-	if where = atElement; !maybeNoted[mark] {
+	if where = atElement; byMark[mark] == 0 || !s.isLastName(noted[byMark[mark]]) {
 		goto value
 	}
-	if i = space(text, i); at(text, i) == '"' {
-		if i = s.noteText(f, i); i < 0 {
+	if i = space(text, i); at(text, i) == '"' && byMark[mark] <= fullURL {
+		if i = s.noteText(f, byMark[mark], i); i < 0 {
 			return i
 		}
 		goto after
 	}
-	if where = s.placeOf(f, i); s.err != nil {
+	if where = s.placeOf(f, byMark[mark], i); s.err != nil {
 		return -1
 	}
 	goto value
