@@ -10,6 +10,7 @@ import (
 	"net/http"
 	"strconv"
 	"strings"
+	"sync"
 	"syscall"
 	"testing"
 	"time"
@@ -23,7 +24,7 @@ import (
 )
 
 const (
-	cannedConsents = 20_000
+	cannedConsents = 200_000
 	cannedMeta     = `"versionId":"1","lastUpdated":"2026-01-05T10:00:00.000+00:00"`
 	cannedTerms    = `"status":"active","scope":{"coding":[{"system":"http://terminology.hl7.org/CodeSystem/consentscope","code":"patient-privacy"}]},` +
 		`"category":[{"coding":[{"system":"http://loinc.org","code":"59284-0"}]}],"dateTime":"2026-01-05T10:00:00Z",` +
@@ -104,7 +105,7 @@ func cpuTime() time.Duration {
 	return time.Duration(usage.Utime.Nano() + usage.Stime.Nano())
 }
 
-// BenchmarkBuild builds an index in a real Redis. The CPU time is this process's,
+// BenchmarkBuild runs a node until its index in a real Redis is trusted. The CPU time is this process's,
 // and so includes the canned server's and not Redis's.
 func BenchmarkBuild(b *testing.B) {
 	for _, kind := range []string{"opt-outs", "by-identifier"} {
@@ -124,9 +125,13 @@ func BenchmarkBuild(b *testing.B) {
 				}
 				x := New(Options{Server: server, Store: store, Bases: server.Bases(), EIDSystem: "urn:eid"})
 				x.MatchWith(match.New(match.Options{Server: server}))
-				if _, err := x.sweep(context.Background(), true); err != nil {
-					b.Fatal(err)
+				ctx, stop := context.WithTimeout(b.Context(), 5*time.Minute)
+				var running sync.WaitGroup
+				running.Go(func() { x.Run(ctx) })
+				for x.Trusted(ctx) != nil && sleep(ctx, 50*time.Millisecond) == nil {
 				}
+				stop()
+				running.Wait()
 				found, _, err := store.Lookup(b.Context(), []string{"Patient/0", fmt.Sprint("urn:mrn|", cannedConsents-1)})
 				if count, _ := store.Count(b.Context()); err != nil || len(found) != 2 || count != cannedConsents {
 					b.Fatal(count, found, err)

@@ -325,3 +325,33 @@ func TestAcknowledgingCostsOneQueryOfTheFeedAndNoneForAnOldConsent(t *testing.T)
 		s.settle(3 * time.Hour)
 	}
 }
+
+// stuck is a Store that never finishes writing a Consent in force.
+type stuck struct{ consentstore.Store }
+
+func (s stuck) Put(ctx context.Context, records []consentstore.Record) error {
+	if !slices.ContainsFunc(records, func(r consentstore.Record) bool { return r.Terms != "" }) {
+		return s.Store.Put(ctx, records)
+	}
+	<-ctx.Done()
+	return ctx.Err()
+}
+
+func TestALargeBuildThatIsStuckDoesNotHoldUpDirectLookUps(t *testing.T) {
+	s := newSite(t, sample.Options{})
+	for i := range largeSweep + 1 {
+		s.consent(fmt.Sprint("c", i), "inactive", reference("p"))
+	}
+	s.consent("last", "active", reference("p"))
+	s.settle(time.Hour)
+	x := s.node(s.serve(false), Options{Store: stuck{consentstore.NewMemory()}})
+	ctx, stop := context.WithCancel(t.Context())
+	var running sync.WaitGroup
+	running.Go(func() { x.Run(ctx) })
+	defer running.Wait()
+	defer stop()
+	s.eventually("the node can decide", func() bool { return x.Ready(ctx) == nil })
+	if x.Trusted(ctx) == nil || x.builtPages.Load() == 0 || !s.covered(x, "Patient/p") {
+		t.Error("the build was not under way, or the Consent was missed")
+	}
+}

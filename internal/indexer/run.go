@@ -10,6 +10,7 @@ import (
 	"github.com/consentgate/consentgate/consentstore"
 )
 
+// copyDelay is how long the copy waits for a build that reads no further page.
 const copyDelay = 2 * time.Second
 
 // Run keeps the index current until ctx ends. Every node runs it, and the one
@@ -29,12 +30,7 @@ func (x *Index) Run(ctx context.Context) {
 		}
 	})
 	loops.Go(func() {
-		// A small index is built sooner if the copy waits for it.
-		select {
-		case <-followed:
-		case <-time.After(copyDelay):
-		}
-		if !x.NoDirect {
+		if x.awaitBuild(followed); !x.NoDirect {
 			every(ctx, r.tick, x.keepCopy)
 		}
 	})
@@ -45,6 +41,19 @@ func (x *Index) Run(ctx context.Context) {
 	loops.Go(func() { every(ctx, r.tick, x.tellDebts) })
 	loops.Wait()
 	r.resign(ctx)
+}
+
+// awaitBuild holds the first copy back while this node's build gets on. The copy asks
+// the server for the same, so it would be ready no sooner, and would slow the build.
+func (x *Index) awaitBuild(done <-chan struct{}) {
+	for pages := int64(-1); pages != x.builtPages.Load(); {
+		pages = x.builtPages.Load()
+		select {
+		case <-done:
+			return
+		case <-time.After(copyDelay):
+		}
+	}
 }
 
 type runner struct {

@@ -46,7 +46,9 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 			logged = time.Now()
 			x.Log.Info("building the consent index", "consents", count)
 		}
-		count += len(records)
+		if count += len(records); building && count > largeSweep {
+			x.builtPages.Add(1)
+		}
 		// A large first build leaves most join records to the sweep, and the search
 		// for duplicates to the backlog, to be ready sooner.
 		how := effort{keep: !building || count <= largeSweep, afresh: building}
@@ -91,7 +93,7 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 // queries must not send a long reading back to its start.
 const pageAttempts = 5
 
-const pagesAtOnce = 2
+const pagesAtOnce = 3
 
 // tryAgain reports whether a page is worth another try, after a pause.
 func (x *Index) tryAgain(ctx context.Context, err error, failures int) bool {

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 )
 
@@ -15,7 +16,11 @@ func Blocks(d Demographics) []string {
 	var keys []string
 	add := func(kind string, parts ...string) {
 		if !slices.Contains(parts, "") {
-			keys = append(keys, "~"+digest(8, kind, parts))
+			text := append(strconv.AppendQuote(append(make([]byte, 0, 128), '['), kind), " ["...)
+			for _, part := range parts {
+				text = append(strconv.AppendQuote(text, part), ' ')
+			}
+			keys = append(keys, "~"+digest(8, append(text[:len(text)-1], "]]"...)))
 		}
 	}
 	date := p.born
@@ -55,9 +60,9 @@ func Blocks(d Demographics) []string {
 }
 
 // Digest is equal for Demographics that differ in spelling and punctuation only.
-func Digest(d Demographics) string { return digest(18, *newProfile(d)) }
+func Digest(d Demographics) string { return digest(18, fmt.Appendf(nil, "%q", []any{*newProfile(d)})) }
 
-func digest(size int, parts ...any) string {
-	sum := sha256.Sum256(fmt.Appendf(nil, "%q", parts))
+func digest(size int, text []byte) string {
+	sum := sha256.Sum256(text)
 	return base64.RawURLEncoding.EncodeToString(sum[:size])
 }
