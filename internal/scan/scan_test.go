@@ -56,6 +56,8 @@ var refused = []struct{ text, problem string }{
 	{`["\x41"]`, "bad escape"},
 	{`["\u00g1"]`, "bad escape"},
 	{`{"id":"1","id":"2"}`, "repeated member"},
+	{`{"a":1,"\u0061" :2}`, "repeated member"},
+	{`{"é":1,"\u00e9":2}`, "repeated member"},
 	{`{"subject":{},"\u0073ubject":{}}`, "repeated member"},
 	{`{"a":[{"":1,"b":{"c":1},"":2}]}`, "repeated member"},
 	{`{"entry":{}}`, "not an array"},
