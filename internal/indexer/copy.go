@@ -134,5 +134,8 @@ func (x *Index) readCopy(ctx context.Context) error {
 	if err == nil && old != nil && (!trusted || x.Trusted(ctx) != nil) {
 		c.covers.addAll(old.covers.table)
 	}
-	return cmp.Or(x.install(ctx, c, began, err), err)
+	if err = cmp.Or(x.install(ctx, c, began, err), err); err == nil && old == nil {
+		x.Log.Info("read this node's copy, so it can do without the index", "consents", count)
+	}
+	return err
 }

@@ -41,7 +41,7 @@ var studies = []study{
 	{name: "size", run: (*bench).size, linux: true},
 	{name: "export", run: (*bench).export, linux: true},
 	{name: "hapi", run: (*bench).behindHAPI, slow: true},
-	{name: "scale", run: (*bench).scale, slow: true},
+	{name: "scale", run: (*bench).scale, slow: true, linux: true},
 	{name: "soak", run: (*bench).soakTest, slow: true, linux: true},
 }
 

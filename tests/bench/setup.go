@@ -1,6 +1,7 @@
 package main
 
 import (
+	"bytes"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -12,6 +13,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"time"
 
 	"github.com/consentgate/consentgate/internal/sample/issuer"
 	"github.com/consentgate/consentgate/internal/testrig/launch"
@@ -27,6 +29,9 @@ type bench struct {
 	plain, gateway *node
 	cleanups       []func()
 }
+
+// longestStart leaves time to build the largest index.
+const longestStart = 30 * time.Minute
 
 // node is one consentgate process.
 type node struct {
@@ -95,7 +100,7 @@ func (b *bench) startGateway(server, redis, settings string) (*node, error) {
 	if err != nil {
 		return nil, err
 	}
-	return n, n.Await(func() bool {
+	return n, n.AwaitWithin(longestStart, func() bool {
 		header, _, err := b.get(context.Background(), n.origin+"/readyz", http.StatusOK, io.Discard)
 		return err == nil && header.Get("Consentgate-Index") == "index"
 	})
@@ -111,6 +116,19 @@ func (n *node) memory(field string) (uint64, error) {
 	var kib uint64
 	_, err = fmt.Sscan(value, &kib)
 	return kib << 10, err
+}
+
+// processorTime is what the process has used so far, in user and system mode.
+func (n *node) processorTime() (time.Duration, error) {
+	stat, err := os.ReadFile(fmt.Sprintf("/proc/%d/stat", n.Cmd.Process.Pid))
+	if err != nil {
+		return 0, err
+	}
+	const tick = 10 * time.Millisecond // Linux's USER_HZ
+	afterName := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	var user, system time.Duration
+	_, err = fmt.Sscan(strings.Join(afterName[11:], " "), &user, &system)
+	return (user + system) * tick, err
 }
 
 var given sync.Map
@@ -167,5 +185,5 @@ func (b *bench) start(directive, readyPath string) (*node, error) {
 	if n.Process, err = b.spawn(b.binary, "run", "--config", "Caddyfile"); err != nil {
 		return nil, err
 	}
-	return n, n.Await(launch.Answers(n.origin + readyPath))
+	return n, n.AwaitWithin(longestStart, launch.Answers(n.origin+readyPath))
 }
