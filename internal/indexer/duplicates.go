@@ -148,9 +148,10 @@ func (b *backlog) take(n int) map[string]chore {
 	return taken
 }
 
-// workOffBacklog stops at a failure, or when chores start to come back.
+// workOffBacklog stops at a failure, or when chores start to come back. It waits
+// for a large build, which its searches would slow, and which no node relies on yet.
 func (x *Index) workOffBacklog(ctx context.Context) {
-	for done := map[string]bool{}; ctx.Err() == nil; {
+	for done := map[string]bool{}; ctx.Err() == nil && !x.hurrying.Load(); {
 		chores := x.backlog.take(promptly.searches)
 		again := len(chores) == 0
 		for key := range chores {

@@ -59,6 +59,7 @@ type Index struct {
 	debts       *debts
 	staleSince  atomic.Pointer[time.Time] // as look-ups have found the index
 	builtPages  atomic.Int64              // of large builds
+	hurrying    atomic.Bool               // a large build is under way
 	leaseFails  atomic.Bool
 	slots       chan struct{} // of direct look-ups
 	ahead       atomic.Int64  // how far the server's clock is ahead of this node's, at least

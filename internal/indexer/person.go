@@ -82,6 +82,9 @@ func (g *graph) learn(resource gjson.Result) {
 	defer g.mu.Unlock()
 	node := fhir.Key(resource)
 	if isPatient(node) {
+		if g.patients[node].Raw == resource.Raw { // as when the search for its EID finds it again
+			return
+		}
 		g.patients[node] = resource
 	} else if isRecord(resource, pairFormat) {
 		if pair, ok := readPair(resource); ok {

@@ -35,6 +35,9 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 	// A large build reads and resolves some pages while the Store takes others.
 	pages, pagesCtx := errgroup.WithContext(ctx)
 	pages.SetLimit(pagesAtOnce)
+	if building {
+		defer x.hurrying.Store(false)
+	}
 	began, err = x.eachConsent(pagesCtx, func(page []gjson.Result) error {
 		started := time.Now()
 		records := make([]consentstore.Record, len(page))
@@ -48,6 +51,7 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		}
 		if count += len(records); building && count > largeSweep {
 			x.builtPages.Add(1)
+			x.hurrying.Store(true)
 		}
 		// A large first build leaves most join records to the sweep, and the search
 		// for duplicates to the backlog, to be ready sooner.
