@@ -107,8 +107,9 @@ func without(keys, others []string) []string {
 		drop[key] = true
 	}
 	var kept []string
-	for _, key := range keys {
+	for i, key := range keys {
 		if !drop[key] {
+			kept = slices.Grow(kept, len(keys)-i)
 			kept = append(kept, key)
 		}
 	}

@@ -23,12 +23,10 @@ func WithQuery(path string, query url.Values) string {
 	if len(query) == 0 {
 		return path
 	}
-	return path + "?" + spelling.Replace(query.Encode())
+	// Some servers take a plus literally, and some look for a modifier's colon
+	// before they decode.
+	return path + "?" + strings.ReplaceAll(strings.ReplaceAll(query.Encode(), "+", "%20"), "%3A", ":")
 }
-
-// Some servers take a plus literally, and some look for a modifier's colon
-// before they decode.
-var spelling = strings.NewReplacer("+", "%20", "%3A", ":")
 
 var escaper = strings.NewReplacer(`\`, `\\`, `,`, `\,`, `|`, `\|`, `$`, `\$`)
 

@@ -164,9 +164,15 @@ var plainLetters = strings.NewReplacer("ß", "ss", "æ", "ae", "œ", "oe", "ø",
 
 // words splits text into lower-case words without accents or apostrophes.
 func words(text string) []string {
-	text = plainLetters.Replace(strings.ToLower(norm.NFKD.String(text)))
+	if strings.ContainsFunc(text, func(r rune) bool { return r > unicode.MaxASCII }) {
+		text = plainLetters.Replace(strings.ToLower(norm.NFKD.String(text)))
+	} else {
+		text = strings.ToLower(text)
+	}
 	return strings.Fields(strings.Map(func(r rune) rune {
 		switch {
+		case 'a' <= r && r <= 'z', '0' <= r && r <= '9':
+			return r
 		case r >= 0x300 && r <= 0x36f, unicode.Is(unicode.Cf, r), strings.ContainsRune("'’`ʼʻ", r):
 			return -1
 		case unicode.IsLetter(r), unicode.IsDigit(r), unicode.IsMark(r):
