@@ -67,7 +67,8 @@ func named(name string) fault {
 	return faults[slices.IndexFunc(faults, func(f fault) bool { return f.name == name })]
 }
 
-// lanes share out the faults among rigs that run side by side, since a fault is mostly waiting.
+// lanes share out the faults among rigs. One runs on each core: more would starve one
+// another's change feeds on a slow machine.
 var lanes = []struct {
 	name   string
 	layout layout
@@ -81,28 +82,25 @@ var lanes = []struct {
 
 func TestOptOutsHoldThroughEveryFault(t *testing.T) {
 	binary(t)
-	var running sync.WaitGroup
-	defer running.Wait()
 	for _, lane := range lanes {
-		running.Go(func() {
-			t.Run(lane.name, func(owner *testing.T) {
-				var r *rig
-				for _, f := range lane.faults {
-					passed := owner.Run(f.name, func(t *testing.T) {
-						if r == nil {
-							r = start(t, owner, setup{staleness: 1500 * time.Millisecond, layout: lane.layout})
-						}
-						survive(t, r, f)
-						if f.name == "clocks-apart" && !canSkew {
-							t.Skip(noSkew)
-						}
-					})
-					if !passed && r != nil {
-						r.stop() // so that one failure does not bring on others
-						r = nil
+		t.Run(lane.name, func(owner *testing.T) {
+			owner.Parallel()
+			var r *rig
+			for _, f := range lane.faults {
+				passed := owner.Run(f.name, func(t *testing.T) {
+					if r == nil {
+						r = start(t, owner, setup{staleness: 1500 * time.Millisecond, layout: lane.layout})
 					}
+					survive(t, r, f)
+					if f.name == "clocks-apart" && !canSkew {
+						t.Skip(noSkew)
+					}
+				})
+				if !passed && r != nil {
+					r.stop() // so that one failure does not bring on others
+					r = nil
 				}
-			})
+			}
 		})
 	}
 }
