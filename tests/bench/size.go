@@ -3,6 +3,8 @@ package main
 import (
 	"context"
 	"fmt"
+	"os"
+	"slices"
 
 	"github.com/dustin/go-humanize"
 )
@@ -13,34 +15,45 @@ var sizes = []page{page1000, {entries: 10_000, patients: 100}, {entries: 100_000
 // size measures how time and memory grow with an answer.
 func (b *bench) size(ctx context.Context) error {
 	fmt.Println("| Row | Answer | Time | Against the row above | Added memory | Against its size |\n| --- | --- | --- | --- | --- | --- |")
-	previous := 0.0
+	var sides []*side
+	var added []uint64
 	for _, p := range sizes {
 		// A new process for each, since memory that one leaves behind would serve the next.
 		n, err := b.startGateway(b.server.base, b.redis, "")
 		if err != nil {
 			return err
 		}
+		defer n.Kill()
 		s := filtered(n, p)
-		added, err := b.firstAnswer(ctx, s)
-		if err == nil {
-			err = b.alternate(ctx, 1, s)
-		}
-		if n.Kill(); err != nil {
+		grown, err := b.firstAnswer(ctx, s)
+		if err != nil {
 			return err
 		}
-		size, took, growth := uint64(len(b.server.answers[p.code()])), s.percentile(50), ""
-		if previous > 0 {
-			growth = fmt.Sprintf("%.1f", took/previous)
+		sides, added = append(sides, s), append(added, grown)
+	}
+	if err := b.alternate(ctx, 1, slices.Clone(sides)...); err != nil {
+		return err
+	}
+	for i, s := range sides {
+		size, took, growth := uint64(len(b.server.answers[sizes[i].code()])), s.percentile(50), ""
+		if i > 0 {
+			growth = fmt.Sprintf("%.1f", took/sides[i-1].percentile(50))
 		}
-		fmt.Printf("| `size` | %s | %.1f ms | %s | %s | %.1f |\n", humanize.Bytes(size), took, growth, humanize.Bytes(added), float64(added)/float64(size))
-		previous = took
+		fmt.Printf("| `size` | %s | %.1f ms | %s | %s | %.1f |\n", humanize.Bytes(size), took, growth, humanize.Bytes(added[i]), float64(added[i])/float64(size))
 	}
 	return nil
 }
 
 // firstAnswer is the memory that one request adds to a process that has served only small ones.
 func (b *bench) firstAnswer(ctx context.Context, s *side) (uint64, error) {
+	if err := s.awaitCopy(); err != nil {
+		return 0, err
+	}
 	if err := b.check(ctx, filtered(s.node, page50)); err != nil {
+		return 0, err
+	}
+	// This sets the peak back to the present size, so that the process's start does not count.
+	if err := os.WriteFile(fmt.Sprintf("/proc/%d/clear_refs", s.Cmd.Process.Pid), []byte("5"), 0); err != nil {
 		return 0, err
 	}
 	before, err := s.memory("VmRSS")
