@@ -5,57 +5,106 @@ import (
 	"strings"
 )
 
-// maxMembers bounds the search for a repeated name. No FHIR type comes near it.
-const maxMembers = 2000
+const (
+	// maxMembers bounds the search for a repeated name. No FHIR type comes near it.
+	maxMembers = 2000
+	// maxLearnt is how many bytes of shapes a scanner keeps.
+	maxLearnt = 1 << 20
+	shapeSize = 256 // with its place in the maps
+)
 
-// name reads any member's name and its colon, and returns its fingerprint too.
-func (s *scanner) name(start int) (mark uint8, end int) {
-	if end = s.string(start); end < 0 {
-		return 0, end
+// A shape is the names that an object has had so far, which are all different. FHIR's
+// objects have few shapes, so the next name is usually the one that came last time.
+// One comparison then reads it, and shows that it is no repeat.
+type shape struct {
+	spelling
+	next   *shape // the last one to follow it
+	inner  *shape // where the objects under its last name begin
+	member member // its last name, if that is noted
+
+	other  *shape // what next was before
+	before *shape // nil if it has no name yet
+	name   string
+	count  int
+}
+
+var nothing = &shape{spelling: unmatched}
+
+// shapes are those that a scanner has met, in this text and in earlier ones. Past
+// maxLearnt it keeps no more, and is not used for another text.
+type shapes struct {
+	after  map[step]*shape
+	under  map[string]*shape // the inner shape for each name
+	empty  *shape            // that of all other objects
+	learnt int
+}
+
+type step struct {
+	from *shape
+	name string
+}
+
+func emptyShape() *shape { return &shape{spelling: unmatched, next: nothing, other: nothing} }
+
+func newShapes() shapes {
+	empty := emptyShape()
+	empty.inner = empty
+	return shapes{after: map[step]*shape{}, under: map[string]*shape{}, empty: empty}
+}
+
+// name reads any member's name and its colon, and gives the object its new shape.
+func (s *scanner) name(f *frame, start int) int {
+	from := f.shape
+	if to := from.other; to.differs(ahead(s.text, start)) == 0 {
+		from.next, from.other = to, from.next
+		f.shape, f.name = to, spanOf(start, start+to.size-1)
+		return start + to.size
 	}
-	s.names = append(s.names, spanOf(start, end))
+	end := s.string(start)
+	if end < 0 {
+		return end
+	}
+	f.name = spanOf(start, end)
 	s.escapes = s.escapes || strings.Contains(s.text[start:end], `\`)
 	if end = space(s.text, end); at(s.text, end) != ':' {
-		return 0, s.fail(end, "a missing colon")
+		return s.fail(end, "a missing colon")
 	}
-	return fingerprintOf(s.str(s.names[len(s.names)-1])), end + 1
-}
-
-func (s *scanner) isLastName(name string) bool {
-	last := s.names[len(s.names)-1]
-	return s.text[last.start+1:last.end-1] == name || s.escapes && s.str(last) == name
-}
-
-// factor has, of some thousands that were tried, the fewest collisions in Synthea's resources.
-const factor = 0x666b9db
-
-// fingerprint tells most member names apart, so that few need comparing. The tail is
-// the last two bytes before the closing quote, then that and the colon.
-func fingerprint(tail uint32, length int) uint8 {
-	return uint8((tail + uint32(length)<<16) * factor >> 24)
-}
-
-func fingerprintOf(name string) uint8 {
-	tail := uint32('"' << 8)
-	for _, c := range []byte(name[max(len(name)-2, 0):]) {
-		tail = tail>>8 | uint32(c)<<8
-	}
-	return fingerprint(tail|quoteColon<<16, len(name))
-}
-
-// repeats refuses the last name if its object has it twice: gjson would take
-// the first, and most clients the last.
-func (s *scanner) repeats(f *frame) bool {
-	earlier, name := s.names[f.firstName:len(s.names)-1], s.names[len(s.names)-1]
-	if len(earlier) > maxMembers {
-		s.fail(int(name.start), fmt.Sprintf("an object of over %d members", maxMembers))
-		return true
-	}
-	for _, other := range earlier {
-		if (s.escapes || other.end-other.start == name.end-name.start) && s.str(other) == s.str(name) {
-			s.fail(int(name.start), "a repeated member name")
-			return true
+	if f.shape = s.after[step{from, s.str(f.name)}]; f.shape == nil {
+		if f.shape = s.grow(from, f.name); f.shape == nil {
+			return -1
+		} else if s.learnt > maxLearnt {
+			return end + 1
 		}
 	}
-	return false
+	if from.next != f.shape {
+		from.next, from.other = f.shape, from.next
+	}
+	return end + 1
+}
+
+// grow makes a shape with one more name. It refuses a name that the object has
+// already: gjson would take the first, and most clients the last.
+func (s *scanner) grow(from *shape, quoted span) *shape {
+	name := s.str(quoted)
+	if from.count == maxMembers {
+		s.fail(int(quoted.start), fmt.Sprintf("an object of over %d members", maxMembers))
+		return nil
+	}
+	for earlier := from; earlier.before != nil; earlier = earlier.before {
+		if earlier.name == name {
+			s.fail(int(quoted.start), "a repeated member name")
+			return nil
+		}
+	}
+	to := emptyShape()
+	to.before, to.name, to.count, to.member, to.inner = from, name, from.count+1, noted[name], s.empty
+	if s.learnt = min(s.learnt+shapeSize+len(name), maxLearnt+1); s.learnt > maxLearnt {
+		return to
+	}
+	to.name, to.spelling = strings.Clone(name), spell(s.raw(quoted))
+	if s.under[name] == nil {
+		s.under[to.name] = emptyShape()
+	}
+	to.inner, s.after[step{from, to.name}] = s.under[name], to
+	return to
 }

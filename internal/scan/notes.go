@@ -43,21 +43,10 @@ const (
 	search
 )
 
-var noted = [...]string{
-	resourceType: "resourceType", id: "id", reference: "reference", valueURI: "valueUri", valueURL: "valueUrl", kind: "type", fullURL: "fullUrl",
-	entries: "entry", resource: "resource", outcome: "outcome", contained: "contained", identifier: "identifier", search: "search",
+var noted = map[string]member{
+	"resourceType": resourceType, "id": id, "reference": reference, "valueUri": valueURI, "valueUrl": valueURL, "type": kind, "fullUrl": fullURL,
+	"entry": entries, "resource": resource, "outcome": outcome, "contained": contained, "identifier": identifier, "search": search,
 }
-
-// byMark is the member that has each fingerprint, or 0.
-var byMark = func() (all [256]member) {
-	for m := resourceType; int(m) < len(noted); m++ {
-		if all[fingerprintOf(noted[m])] != 0 {
-			panic("scan: two noted names have one fingerprint")
-		}
-		all[fingerprintOf(noted[m])] = m
-	}
-	return all
-}()
 
 // notesOf takes the innermost open object.
 func (s *scanner) notesOf(f *frame) *notes {
@@ -143,10 +132,11 @@ func (s *scanner) earlier(first, second span) span {
 func (s *scanner) closed(f *frame, end int) bool {
 	whole, found := spanOf(int(f.start), end), &s.notes[len(s.notes)-1]
 	s.notes = s.notes[:len(s.notes)-1]
-	var element span
-	if f.firstName > 0 {
-		element = s.names[f.firstName-1]
+	holder := f.outer
+	for holder.closer == ']' {
+		holder = holder.outer
 	}
+	element := holder.name
 	switch f.where {
 	case atEntry:
 		if n := len(s.entries); n > 0 {

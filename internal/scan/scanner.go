@@ -39,6 +39,10 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 	if s.outside == nil || s.maxDepth != maxDepth {
 		s.outside, s.maxDepth = new(frame), maxDepth
 	}
+	if s.empty == nil {
+		s.shapes = newShapes()
+	}
+	s.outside.shape = s.empty
 
 	start := space(s.text, len(data)-len(bytes.TrimPrefix(data, []byte("\uFEFF"))))
 	end := s.value(start)
@@ -59,30 +63,33 @@ func Parse(data []byte, maxDepth int) (*Document, error) {
 // after what they read, or -1 once err is set.
 type scanner struct {
 	*Document
+	shapes
 	stops    stops
 	maxDepth int
 	outside  *frame  // of all brackets; its chain has a frame for each depth reached so far
-	names    []span  // of the members of every open object
 	notes    []notes // of the open objects that have any
 	err      *Error
 }
 
 // frame is an open object or array.
 type frame struct {
-	outer, inner     *frame
-	depth            int
-	seen             uint64 // the fingerprints of its names
-	start, firstName int32
-	closer           byte
-	where            place // of an array, that of its items
-	noted            bool
+	outer, inner *frame
+	depth        int
+	shape        *shape // of an array, that of its holder
+	name         span   // the last so far
+	start        int32
+	closer       byte
+	where        place // of an array, that of its items
+	noted        bool
 }
 
 var scanners = sync.Pool{New: func() any { return new(scanner) }}
 
 func (s *scanner) release() {
-	*s = scanner{outside: s.outside, maxDepth: s.maxDepth, names: s.names[:0], notes: s.notes[:0]}
-	scanners.Put(s)
+	*s = scanner{shapes: s.shapes, outside: s.outside, maxDepth: s.maxDepth, notes: s.notes[:0]}
+	if s.learnt <= maxLearnt {
+		scanners.Put(s)
+	}
 }
 
 func spanOf(start, end int) span { return span{int32(start), int32(end)} }
@@ -107,11 +114,8 @@ func (s *scanner) deepen(f *frame, i int) bool {
 	return true
 }
 
-// What follows a string in compact JSON, as four gives it.
-const (
-	quoteColon      = '"' | ':'<<8
-	quoteCommaQuote = '"' | ','<<8 | '"'<<16
-)
+// quoteCommaQuote is what follows a string in a compact object, as four gives it.
+const quoteCommaQuote = '"' | ','<<8 | '"'<<16
 
 // value reads a value with all that is in it. This is where the time goes, so it
 // is one loop with few variables, whose common cases make no call.
@@ -134,8 +138,12 @@ value:
 		if f.inner == nil && !s.deepen(f, i) {
 			return -1
 		}
+		first := f.shape
+		if c == '{' {
+			first = first.inner
+		}
 		f = f.inner
-		f.seen, f.start, f.firstName, f.closer, f.where, f.noted = 0, int32(i), int32(len(s.names)), c+2, where, false
+		f.shape, f.start, f.closer, f.where, f.noted = first, int32(i), c+2, where, false
 		if where != atElement {
 			s.opened(f)
 		}
@@ -164,7 +172,7 @@ after:
 			if i++; f.noted && !s.closed(f, i) {
 				return -1
 			}
-			s.names, f = s.names[:f.firstName], f.outer
+			f = f.outer
 		case isSpace[c]:
 			i = space(text, i)
 		case f.closer == '}':
@@ -189,28 +197,22 @@ item:
 	}
 
 member:
-	var mark uint8
-	end := s.stops.next(i + 1)
-	if tail := four(text, end-2); tail>>16 == quoteColon && end > i+1 && len(s.names) < cap(s.names) {
-		s.names = append(s.names, spanOf(i, end+1))
-		mark, i = fingerprint(tail, end-i-1), end+2
-	} else if mark, i = s.name(i); i < 0 {
+	if to := f.shape.next; to.differs(ahead(text, i)) == 0 {
+		f.shape, f.name = to, spanOf(i, i+to.size-1)
+		i += to.size
+	} else if i = s.name(f, i); i < 0 {
 		return i
 	}
-	if f.seen&(1<<(mark&63)) != 0 && s.repeats(f) {
-		return -1
-	}
-	f.seen |= 1 << (mark & 63)
-	if where = atElement; byMark[mark] == 0 || !s.isLastName(noted[byMark[mark]]) {
+	if where = atElement; f.shape.member == 0 {
 		goto value
 	}
-	if i = space(text, i); at(text, i) == '"' && byMark[mark] <= fullURL {
-		if i = s.noteText(f, byMark[mark], i); i < 0 {
+	if i = space(text, i); at(text, i) == '"' && f.shape.member <= fullURL {
+		if i = s.noteText(f, f.shape.member, i); i < 0 {
 			return i
 		}
 		goto after
 	}
-	if where = s.placeOf(f, byMark[mark], i); s.err != nil {
+	if where = s.placeOf(f, f.shape.member, i); s.err != nil {
 		return -1
 	}
 	goto value
