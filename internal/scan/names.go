@@ -10,7 +10,8 @@ const (
 	maxMembers = 2000
 	// maxLearnt is how many bytes of shapes a scanner keeps.
 	maxLearnt = 1 << 20
-	shapeSize = 256 // with its place in the maps
+	// shapeSize is about how many bytes one takes, with its places in the maps.
+	shapeSize = 256
 )
 
 // A shape is the names that an object has had so far, which are all different. FHIR's
@@ -18,7 +19,7 @@ const (
 // One comparison then reads it, and shows that it is no repeat.
 type shape struct {
 	spelling
-	next   *shape // the last one to follow it
+	next   *shape // the shape that followed it last time
 	inner  *shape // where the objects under its last name begin
 	member member // its last name, if that is noted
 
@@ -28,14 +29,15 @@ type shape struct {
 	count  int
 }
 
+// nothing follows a shape that has had no follower, and matches no name.
 var nothing = &shape{spelling: unmatched}
 
-// shapes are those that a scanner has met, in this text and in earlier ones. Past
-// maxLearnt it keeps no more, and is not used for another text.
+// shapes are those that a scanner has met, in this text and in earlier ones. A scanner
+// that passes maxLearnt keeps no more of them, and is dropped after its text.
 type shapes struct {
 	after  map[step]*shape
 	under  map[string]*shape // the inner shape for each name
-	empty  *shape            // that of all other objects
+	empty  *shape            // for the root, and under names that were not kept
 	learnt int
 }
 
@@ -73,7 +75,7 @@ func (s *scanner) name(f *frame, start int) int {
 		if f.shape = s.grow(from, f.name); f.shape == nil {
 			return -1
 		} else if s.learnt > maxLearnt {
-			return end + 1
+			return end + 1 // the shape is not kept, so no other may lead to it
 		}
 	}
 	if from.next != f.shape {
@@ -99,7 +101,7 @@ func (s *scanner) grow(from *shape, quoted span) *shape {
 	to := emptyShape()
 	to.before, to.name, to.count, to.member, to.inner = from, name, from.count+1, noted[name], s.empty
 	if s.learnt = min(s.learnt+shapeSize+len(name), maxLearnt+1); s.learnt > maxLearnt {
-		return to
+		return to // its name aliases the text, which it does not outlive
 	}
 	to.name, to.spelling = strings.Clone(name), spell(s.raw(quoted))
 	if s.under[name] == nil {

@@ -1,6 +1,7 @@
 package scan
 
 import (
+	"errors"
 	"fmt"
 	"math/rand/v2"
 	"slices"
@@ -93,5 +94,42 @@ func TestNamesAreCheckedPastWhatAScannerKeeps(t *testing.T) {
 	random, before := rand.New(rand.NewPCG(3, 4)), strings.Join(filler, ",")
 	for range 200 {
 		checkObject(t, random, before)
+	}
+}
+
+func TestAScannerKeepsNoMoreThanItsLimit(t *testing.T) {
+	objects := make([]string, 2*maxLearnt/shapeSize)
+	for i := range objects {
+		objects[i] = fmt.Sprintf(`{"m%d":0}`, i)
+	}
+	for range 10 { // since a pool may drop any scanner
+		mustParse(t, "["+strings.Join(objects, ",")+"]")
+		if s := scanners.Get().(*scanner); s.learnt > maxLearnt || len(s.after)*shapeSize > maxLearnt {
+			t.Fatalf("the next scanner has %d shapes, and counts %d bytes", len(s.after), s.learnt)
+		}
+	}
+}
+
+func TestKeptNamesOutliveTheirText(t *testing.T) {
+	for i := range 10 {
+		first := fmt.Appendf(nil, `{"outlives%d":0}`, i)
+		if _, err := Parse(first, 50); err != nil {
+			t.Fatal(err)
+		}
+		clear(first)
+		if _, err := Parse(fmt.Appendf(nil, `{"outlives%d":0,"outlives%[1]d":0,"a name to make the text long enough":0}`, i), 50); err == nil {
+			t.Fatal("a repeated name was accepted")
+		}
+	}
+}
+
+func TestBytesPastTheEndAreNotRead(t *testing.T) {
+	whole := []byte(bundle)
+	for n := range len(whole) {
+		mustParse(t, bundle).Release()
+		_, err := Parse(whole[:n], 50)
+		if e, ok := errors.AsType[*Error](err); !ok || e.Offset > n {
+			t.Fatalf("the first %d bytes gave %v", n, err)
+		}
 	}
 }

@@ -132,11 +132,7 @@ func (s *scanner) earlier(first, second span) span {
 func (s *scanner) closed(f *frame, end int) bool {
 	whole, found := spanOf(int(f.start), end), &s.notes[len(s.notes)-1]
 	s.notes = s.notes[:len(s.notes)-1]
-	holder := f.outer
-	for holder.closer == ']' {
-		holder = holder.outer
-	}
-	element := holder.name
+	element := f.outer.name
 	switch f.where {
 	case atEntry:
 		if n := len(s.entries); n > 0 {

@@ -80,6 +80,7 @@ func TestRefusalNamesTheProblem(t *testing.T) {
 	for _, c := range refused {
 		check(c.text, c.problem)
 	}
+	check(manyMembers(maxMembers+1), "over 2000 members")
 	check(manyMembers(100_000), "over 2000 members")
 	check(strings.Repeat(`{"a":`, 1<<20), "deeper than 50")
 }

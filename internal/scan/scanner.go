@@ -75,7 +75,7 @@ type scanner struct {
 type frame struct {
 	outer, inner *frame
 	depth        int
-	shape        *shape // of an array, that of its holder
+	shape        *shape // an array has this and the next from its holder
 	name         span   // the last so far
 	start        int32
 	closer       byte
@@ -138,12 +138,12 @@ value:
 		if f.inner == nil && !s.deepen(f, i) {
 			return -1
 		}
-		first := f.shape
-		if c == '{' {
-			first = first.inner
+		if f = f.inner; c == '{' {
+			f.shape = f.outer.shape.inner
+		} else {
+			f.shape, f.name = f.outer.shape, f.outer.name
 		}
-		f = f.inner
-		f.shape, f.start, f.closer, f.where, f.noted = first, int32(i), c+2, where, false
+		f.start, f.closer, f.where, f.noted = int32(i), c+2, where, false
 		if where != atElement {
 			s.opened(f)
 		}
