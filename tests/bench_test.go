@@ -16,9 +16,9 @@ func TestTheBenchmarkRuns(t *testing.T) {
 		testrig.Missing(t, "redis-server", "apt-get install redis-server, or brew install redis")
 	}
 	must(os.ReadDir("bench"))(t) // so that a change there is not met by a cached pass
-	rows := []string{"read", "page50", "page1000", "callers", "distinct50", "labels", "consents200", "latency", "scale"}
+	rows := []string{"read", "page50", "page1000", "callers", "distinct50", "labels", "consents200", "latency"}
 	if runtime.GOOS == "linux" {
-		rows = append(rows, "export", "soak")
+		rows = append(rows, "size", "export", "scale", "soak")
 	}
 	out, err := exec.CommandContext(t.Context(), "go", "run", "./bench", "-binary", binary(t),
 		"-duration", "20ms", "-rounds", "1", "-connections", "2", "-export", "2MiB",

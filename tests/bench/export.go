@@ -16,7 +16,7 @@ import (
 // export measures the memory that filtering a download adds.
 func (b *bench) export(ctx context.Context) error {
 	// A new process, since the other rows leave memory behind that it could use.
-	n, err := b.startGateway(b.server.base, b.redis, "")
+	n, err := b.startGateway(ctx, b.server.base, b.redis, "")
 	if err != nil {
 		return err
 	}

@@ -33,7 +33,7 @@ func (b *bench) behindHAPI(ctx context.Context) error {
 		return err
 	}
 	defer plain.Kill()
-	gateway, err := b.startGateway(b.hapi, b.redis, "")
+	gateway, err := b.startGateway(ctx, b.hapi, b.redis, "")
 	if err != nil {
 		return err
 	}

@@ -50,7 +50,7 @@ func (b *bench) site(ctx context.Context, consents int) (*node, error) {
 		return nil, err
 	}
 	start := func() (*node, error) {
-		return b.startGateway(server.URL+"/fhir", address, fmt.Sprint("sweep_interval 24h\ndirect_copy_size ", consents))
+		return b.startGateway(ctx, server.URL+"/fhir", address, fmt.Sprint("sweep_interval 24h\ndirect_copy_size ", consents))
 	}
 
 	build, err := b.build(ctx, start, address, consents)
@@ -60,7 +60,7 @@ func (b *bench) site(ctx context.Context, consents int) (*node, error) {
 	began := time.Now()
 	n, err := start()
 	if err == nil {
-		err = n.awaitCopy()
+		err = n.awaitCopy(ctx)
 	}
 	if err != nil {
 		return nil, err
@@ -94,7 +94,7 @@ func (b *bench) build(ctx context.Context, start func() (*node, error), redisAdd
 	if err != nil {
 		return "", err
 	}
-	if err := n.awaitCopy(); err != nil {
+	if err := n.awaitCopy(ctx); err != nil {
 		return "", err
 	}
 	reads := filtered(n, page{})
@@ -110,6 +110,6 @@ func (b *bench) build(ctx context.Context, start func() (*node, error), redisAdd
 	return fmt.Sprintf("%.1f s | %.1f s | %d B | %s | %.0f", took.Seconds(), worked.Seconds(), (full-empty)/consents, humanize.Bytes(peak), median(reads.rates)), err
 }
 
-func (n *node) awaitCopy() error {
-	return n.AwaitWithin(longestStart, func() bool { return strings.Contains(n.Output(), "read this node's copy") })
+func (n *node) awaitCopy(ctx context.Context) error {
+	return n.await(ctx, func() bool { return strings.Contains(n.Output(), "read this node's copy") })
 }

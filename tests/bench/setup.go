@@ -2,6 +2,7 @@ package main
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"fmt"
@@ -88,22 +89,34 @@ func (b *bench) setUp(ctx context.Context) (err error) {
 	if b.plain, err = b.start("reverse_proxy "+host, "/fhir/metadata"); err != nil {
 		return err
 	}
-	b.gateway, err = b.startGateway(b.server.base, b.redis, "")
+	b.gateway, err = b.startGateway(ctx, b.server.base, b.redis, "")
 	return err
 }
 
 // startGateway returns once the gateway decides from its index.
-func (b *bench) startGateway(server, redis, settings string) (*node, error) {
+func (b *bench) startGateway(ctx context.Context, server, redis, settings string) (*node, error) {
 	// Old audit files are deleted, or a long run would fill the disk.
 	n, err := b.start(fmt.Sprintf("fhir_consent %s {\nredis redis://%s\naudit {\nrotate_keep 1\n}\n"+
 		"jwt https://issuer.test {\naudience bench\njwks_file jwks.json\n}\n%s\n}", server, redis, settings), "/readyz")
 	if err != nil {
 		return nil, err
 	}
-	return n, n.AwaitWithin(longestStart, func() bool {
-		header, _, err := b.get(context.Background(), n.origin+"/readyz", http.StatusOK, io.Discard)
+	return n, n.await(ctx, func() bool {
+		header, _, err := b.get(ctx, n.origin+"/readyz", http.StatusOK, io.Discard)
 		return err == nil && header.Get("Consentgate-Index") == "index"
 	})
+}
+
+// await waits for what can take minutes, but not once the gateway has logged an error.
+func (n *node) await(ctx context.Context, ready func() bool) error {
+	var failure error
+	err := n.AwaitWithin(longestStart, func() bool {
+		if failure = ctx.Err(); strings.Contains(n.Output(), `"level":"error"`) {
+			failure = fmt.Errorf("the gateway logged an error:\n%s", n.Output())
+		}
+		return failure != nil || ready()
+	})
+	return cmp.Or(err, failure)
 }
 
 // memory reads a field of the process's status, in bytes.
@@ -185,5 +198,5 @@ func (b *bench) start(directive, readyPath string) (*node, error) {
 	if n.Process, err = b.spawn(b.binary, "run", "--config", "Caddyfile"); err != nil {
 		return nil, err
 	}
-	return n, n.AwaitWithin(longestStart, launch.Answers(n.origin+readyPath))
+	return n, n.Await(launch.Answers(n.origin + readyPath))
 }

@@ -19,7 +19,7 @@ func (b *bench) size(ctx context.Context) error {
 	var added []uint64
 	for _, p := range sizes {
 		// A new process for each, since memory that one leaves behind would serve the next.
-		n, err := b.startGateway(b.server.base, b.redis, "")
+		n, err := b.startGateway(ctx, b.server.base, b.redis, "")
 		if err != nil {
 			return err
 		}
@@ -46,7 +46,7 @@ func (b *bench) size(ctx context.Context) error {
 
 // firstAnswer is the memory that one request adds to a process that has served only small ones.
 func (b *bench) firstAnswer(ctx context.Context, s *side) (uint64, error) {
-	if err := s.awaitCopy(); err != nil {
+	if err := s.awaitCopy(ctx); err != nil {
 		return 0, err
 	}
 	if err := b.check(ctx, filtered(s.node, page50)); err != nil {

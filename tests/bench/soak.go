@@ -20,7 +20,7 @@ const (
 
 // soakTest samples a gateway's memory under a mixed load.
 func (b *bench) soakTest(ctx context.Context) error {
-	n, err := b.startGateway(b.server.base, b.redis, "memory_budget "+soakBudget)
+	n, err := b.startGateway(ctx, b.server.base, b.redis, "memory_budget "+soakBudget)
 	if err != nil {
 		return err
 	}

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"net/http"
+	"path"
 	"strconv"
 	"strings"
 )
@@ -94,6 +95,12 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			if i := number(value); i >= 0 && i < len(s.patients) {
 				entries = append(entries, s.patients[i])
 			}
+		}
+	case strings.HasPrefix(r.URL.Path, "/fhir/Patient/"):
+		if i := number(path.Base(r.URL.Path)); i >= 0 && i < len(s.patients) {
+			entry := s.patients[i]
+			_, _ = w.Write(entry[len(`{"resource":`) : len(entry)-1]) // the client reports a failure
+			return
 		}
 	case r.URL.Path == "/fhir/Person" && r.Method == http.MethodPost:
 		fmt.Fprint(w, `{"resourceType":"Person","id":"join"}`)
