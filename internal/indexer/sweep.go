@@ -38,8 +38,13 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 	if building {
 		defer x.hurrying.Store(false)
 	}
-	began, err = x.eachConsent(pagesCtx, func(page []gjson.Result) error {
+	began, err = x.eachConsent(pagesCtx, func(page []gjson.Result) (err error) {
 		started := time.Now()
+		defer func() {
+			if err != nil {
+				count -= len(page) // it may come again
+			}
+		}()
 		records := make([]consentstore.Record, len(page))
 		for i, consent := range page {
 			records[i] = x.recordOf(consent)

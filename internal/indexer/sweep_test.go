@@ -41,3 +41,22 @@ func TestTheBacklogWaitsForALargeBuildAndNoLonger(t *testing.T) {
 		t.Error("the duplicate was not found after the build")
 	}
 }
+
+func TestAPageThatIsTriedAgainDoesNotMakeASmallBuildLarge(t *testing.T) {
+	s := newSite(t, sample.Options{})
+	s.put("Patient", "p", `"name":[{"family":"Okafor","given":["Ngozi"]}],"birthDate":"1971-03-09"`)
+	for i := range smallBuild {
+		s.consent(fmt.Sprint("c", i), "active", reference("p"))
+	}
+	s.settle(time.Hour)
+	var failed, searched atomic.Bool
+	x := s.node(failing(s.serve(false), func(r *http.Request) bool {
+		if r.URL.Query().Has("birthdate") {
+			searched.Store(true)
+		}
+		return r.URL.Path == "/fhir/Patient/p" && !failed.Swap(true)
+	}), Options{Store: consentstore.NewMemory(), MaxStaleness: time.Millisecond})
+	if _, err := x.sweep(t.Context(), true); err != nil || !failed.Load() || !searched.Load() {
+		t.Errorf("a query failed: %t, duplicates were searched for: %t, error: %v", failed.Load(), searched.Load(), err)
+	}
+}
