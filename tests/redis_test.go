@@ -92,7 +92,7 @@ func TestTwoGatewaysOnEachKindOfRedis(t *testing.T) {
 	}
 }
 
-// The figures for Redis's memory are measured on storetest.OptOut.
+// The store's benchmark measures Redis's memory on storetest.OptOut.
 func TestAMadeUpOptOutIsAsLargeAsARealOne(t *testing.T) {
 	const id = "5b1c2d3e-6f1d-4c7a-9b3e-5a2f8c4d7e10"
 	server, base := testrig.StartRedis(t), serve(t, sampleServer(t))
