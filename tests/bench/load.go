@@ -84,15 +84,16 @@ func (b *bench) alternate(ctx context.Context, connections int, sides ...*side) 
 		}
 		s.times = nil
 	}
+	turns := slices.Clone(sides)
 	for range b.rounds {
-		for _, s := range sides {
+		for _, s := range turns {
 			rate, err := b.load(ctx, s, connections, b.duration)
 			if err != nil {
 				return err
 			}
 			s.rates = append(s.rates, rate)
 		}
-		slices.Reverse(sides) // so that a drift favours neither
+		slices.Reverse(turns) // so that a drift favours neither
 	}
 	return nil
 }

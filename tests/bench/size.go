@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"os"
-	"slices"
 
 	"github.com/dustin/go-humanize"
 )
@@ -31,7 +30,7 @@ func (b *bench) size(ctx context.Context) error {
 		}
 		sides, added = append(sides, s), append(added, grown)
 	}
-	if err := b.alternate(ctx, 1, slices.Clone(sides)...); err != nil {
+	if err := b.alternate(ctx, 1, sides...); err != nil {
 		return err
 	}
 	for i, s := range sides {
