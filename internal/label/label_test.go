@@ -211,6 +211,8 @@ func FuzzSkim(f *testing.F) {
 	s := service(f, Options{})
 	f.Add(`{"a":"\\\"",`+coded(icd, "F10.2")+`}`, `opioid <i>abuse</i> "hiv\`)
 	f.Add(`{"c\u006fde" : 5602001}`, "st depression &amp; AIDS")
+	f.Add(`{}`, "said \"no\"\nhiv")
+	f.Add(`{}`, `"opioid" "abuse"`)
 	f.Fuzz(func(t *testing.T, resource, text string) {
 		if doc, err := scan.Parse([]byte(resource), 50); err == nil {
 			var walked Labels

@@ -2,6 +2,7 @@ package label
 
 import (
 	"math/bits"
+	"strings"
 
 	"github.com/tidwall/gjson"
 )
@@ -24,7 +25,7 @@ func (s *Service) skim(raw string, l *Labels) (seen sighted) {
 		}
 		text := raw[i+1 : end]
 		if escaped {
-			text = gjson.Parse(raw[i : end+1]).Str
+			text = unescape(raw[i : end+1])
 		}
 		if i = skipSpace(raw, end+1); i < len(raw) && raw[i] == ':' {
 			switch name = text; name {
@@ -51,6 +52,14 @@ func (s *Service) skim(raw string, l *Labels) (seen sighted) {
 			}
 		}
 	}
+}
+
+// unescape decodes a JSON string. Every narrative has escaped quotes, and most have no other escape.
+func unescape(quoted string) string {
+	if text := strings.ReplaceAll(quoted[1:len(quoted)-1], `\"`, `"`); !strings.Contains(text, `\`) {
+		return text
+	}
+	return gjson.Parse(quoted).Str
 }
 
 func skipSpace(raw string, i int) int {
