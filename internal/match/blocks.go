@@ -16,9 +16,9 @@ func Blocks(d Demographics) []string {
 	var keys []string
 	add := func(kind string, parts ...string) {
 		if !slices.Contains(parts, "") {
-			text := append(strconv.AppendQuote(append(make([]byte, 0, 128), '['), kind), " ["...)
+			text := append(appendQuoted(append(make([]byte, 0, 128), '['), kind), " ["...)
 			for _, part := range parts {
-				text = append(strconv.AppendQuote(text, part), ' ')
+				text = append(appendQuoted(text, part), ' ')
 			}
 			keys = append(keys, "~"+digest(8, append(text[:len(text)-1], "]]"...)))
 		}
@@ -57,6 +57,14 @@ func Blocks(d Demographics) []string {
 	}
 	slices.Sort(keys)
 	return slices.Compact(keys)
+}
+
+// appendQuoted is strconv.AppendQuote, at less cost for text that needs no escape.
+func appendQuoted(out []byte, text string) []byte {
+	if strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
+		return strconv.AppendQuote(out, text)
+	}
+	return append(append(append(out, '"'), text...), '"')
 }
 
 // Digest is equal for Demographics that differ in spelling and punctuation only.
