@@ -38,13 +38,8 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 	if building {
 		defer x.hurrying.Store(false)
 	}
-	began, err = x.eachConsent(pagesCtx, func(page []gjson.Result) (err error) {
-		started := time.Now()
-		defer func() {
-			if err != nil {
-				count -= len(page) // it may come again
-			}
-		}()
+	began, err = x.eachConsent(pagesCtx, func(page []gjson.Result) error {
+		started, reached := time.Now(), count+len(page)
 		records := make([]consentstore.Record, len(page))
 		for i, consent := range page {
 			records[i] = x.recordOf(consent)
@@ -54,28 +49,16 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 			logged = time.Now()
 			x.Log.Info("building the consent index", "consents", count)
 		}
-		if count += len(records); building && count > largeSweep {
+		how := sweepEffort(building, reached)
+		if building && reached > largeSweep {
 			x.builtPages.Add(1)
 			x.hurrying.Store(true)
-		}
-		// A large first build leaves most join records to the sweep, and the search
-		// for duplicates to the backlog, to be ready sooner.
-		how := effort{keep: !building || count <= largeSweep, afresh: building}
-		if building && count <= smallBuild {
-			how.searches = smallBuildSearches
-		}
-		if building && count > largeSweep {
-			pages.Go(func() error {
-				for failures := 1; ; failures++ {
-					if err := x.apply(pagesCtx, records, nil, how); !x.tryAgain(pagesCtx, err, failures) {
-						return err
-					}
-				}
-			})
-			return nil
-		}
-		if err := x.apply(ctx, records, nil, how); err != nil || count <= largeSweep {
+			pages.Go(func() error { return x.applyPatiently(pagesCtx, records, how) })
+		} else if err := x.apply(ctx, records, nil, how); err != nil {
 			return err
+		}
+		if count = reached; building || count <= largeSweep {
+			return nil
 		}
 		// A long sweep leaves the server and the Store to others for half of the time.
 		return sleep(ctx, min(time.Since(started), time.Second))
@@ -96,6 +79,25 @@ func (x *Index) sweep(ctx context.Context, building bool) (began time.Time, err 
 		x.Log.Info("built the consent index", "consents", count, "seconds", time.Since(asked).Seconds())
 	}
 	return began, nil
+}
+
+// sweepEffort is for the page that brings a sweep to count Consents. A large first build leaves
+// most join records to the sweep, and the search for duplicates to the backlog, to be ready sooner.
+func sweepEffort(building bool, count int) effort {
+	how := effort{keep: !building || count <= largeSweep, afresh: building}
+	if building && count <= smallBuild {
+		how.searches = smallBuildSearches
+	}
+	return how
+}
+
+// applyPatiently tries a page again by itself, since the reading has gone on past it.
+func (x *Index) applyPatiently(ctx context.Context, records []consentstore.Record, how effort) error {
+	for failures := 1; ; failures++ {
+		if err := x.apply(ctx, records, nil, how); !x.tryAgain(ctx, err, failures) {
+			return err
+		}
+	}
 }
 
 // pageAttempts is how often a page is tried, since one failure among thousands of
