@@ -97,7 +97,7 @@ func (b *bench) setUp(ctx context.Context) (err error) {
 func (b *bench) startGateway(ctx context.Context, server, redis, settings string) (*node, error) {
 	// Old audit files are deleted, or a long run would fill the disk.
 	n, err := b.start(fmt.Sprintf("fhir_consent %s {\nredis redis://%s\naudit {\nrotate_keep 1\n}\n"+
-		"jwt https://issuer.test {\naudience bench\njwks_file jwks.json\n}\n%s\n}", server, redis, settings), "/readyz")
+		"jwt https://issuer.test {\naudience bench\njwks_file jwks.json\n}\n%s\n}", server, redis, settings), "/healthz")
 	if err != nil {
 		return nil, err
 	}
