@@ -41,10 +41,15 @@ func (b *bench) behindHAPI(ctx context.Context) error {
 
 	fmt.Print(comparisonHeading)
 	for _, r := range []struct {
-		name, path string
-		entries    int
-	}{{"hapi", page{}.path(), 0}, {"hapi", fmt.Sprint("/fhir/Observation?status=final&_count=", entries), entries}} {
-		baseline := &side{node: plain, path: r.path, entries: r.entries}
+		path    string
+		entries int
+		leeway  int64
+	}{
+		{path: page{}.path()},
+		// Under load, HAPI now and then answers without a total.
+		{fmt.Sprint("/fhir/Observation?status=final&_count=", entries), entries, int64(len(`"total":50,`))},
+	} {
+		baseline := &side{node: plain, path: r.path, entries: r.entries, leeway: r.leeway}
 		// The JVM needs longer than Go to reach its speed.
 		if err := b.check(ctx, baseline); err != nil {
 			return err
@@ -52,8 +57,8 @@ func (b *bench) behindHAPI(ctx context.Context) error {
 		if _, err := b.load(ctx, baseline, b.connections, min(10*b.duration, time.Minute)); err != nil {
 			return err
 		}
-		through := &side{node: gateway, path: r.path, entries: r.entries - r.entries/10, filtered: true}
-		if err := b.compare(ctx, r.name, "reverse_proxy", baseline, through); err != nil {
+		through := &side{node: gateway, path: r.path, entries: r.entries - r.entries/10, filtered: true, leeway: r.leeway}
+		if err := b.compare(ctx, "hapi", "reverse_proxy", baseline, through); err != nil {
 			return err
 		}
 	}

@@ -49,6 +49,7 @@ type side struct {
 	entries  int // that the answer must have
 	filtered bool
 	callers  int
+	leeway   int64 // by which an answer's length may differ
 
 	size  int64 // of the answer that was checked
 	rates []float64
@@ -129,7 +130,7 @@ func (b *bench) load(ctx context.Context, s *side, connections int, duration tim
 				}
 				if size, err := take(res, http.StatusOK, io.Discard); err != nil {
 					return err
-				} else if size != s.size {
+				} else if max(size-s.size, s.size-size) > s.leeway {
 					return fmt.Errorf("%s gave %d bytes, and before %d", url, size, s.size)
 				}
 				now := time.Now()

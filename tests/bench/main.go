@@ -12,6 +12,7 @@ import (
 	"runtime"
 	"slices"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 
@@ -114,11 +115,12 @@ func run(o options) error {
 		return err
 	}
 
-	fmt.Printf("%s %s/%s, %d cores, %d connections, medians of %d rounds of %s\n\n",
+	fmt.Printf("%s %s/%s, %d cores, %d connections, medians of %d rounds of %s\n",
 		runtime.Version(), runtime.GOOS, runtime.GOARCH, runtime.NumCPU(), o.connections, o.rounds, o.duration)
-	fmt.Print(comparisonHeading)
+	heading := sync.OnceFunc(func() { fmt.Print("\n", comparisonHeading) })
 	for _, r := range rows {
 		if slices.Contains(o.rows, r.name) {
+			heading()
 			if err := b.throughput(ctx, r); err != nil {
 				return fmt.Errorf("%s: %w", r.name, err)
 			}
