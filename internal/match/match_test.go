@@ -130,6 +130,10 @@ func TestStoredKeysAreThoseOfFormatOne(t *testing.T) {
 	if got := strings.Join(Blocks(d), " "); got != "~7NIS15ShXEU ~CG6zI0bfEdU ~M38xjuGd5gY ~UALai77VUVk ~YiENopTHvQI ~fdd58jw88r8 ~lmeNBaXKKBE ~nxtWQZCD9RY ~rGeqiEWVUQc" {
 		t.Errorf("the blocks are %s", got)
 	}
+	odd := Demographics{Identifiers: []Identifier{{"urn:x", `é"1`}, {"urn:x", `a\b`}}}
+	if got := strings.Join(Blocks(odd), " "); got != "~03W3zv8eBH4 ~F9QHIcwSi9Q" {
+		t.Errorf("the blocks of identifiers that need escapes are %s", got)
+	}
 	if got := Digest(d); got != "07nZqDjCmpBN2oSidgf1po4I" {
 		t.Errorf("the digest is %s", got)
 	}
