@@ -8,7 +8,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"io"
 	"net/http"
 	"net/url"
 	"slices"
@@ -82,28 +81,17 @@ func isSafe(address string) bool {
 	return err == nil && caller.Confidential(u)
 }
 
-func (p *provider) discover(ctx context.Context) (endpoint oauth2.Endpoint, err error) {
-	r, err := http.NewRequestWithContext(ctx, http.MethodGet, strings.TrimSuffix(p.Issuer, "/")+"/.well-known/openid-configuration", nil)
+func (p *provider) discover() (endpoint oauth2.Endpoint, err error) {
+	document, err := caller.Discover(p.Issuer)
 	if err != nil {
 		return endpoint, err
 	}
-	res, err := p.client.Do(r)
-	if err != nil {
-		return endpoint, err
-	}
-	defer res.Body.Close()
 	var metadata struct {
-		Issuer        string   `json:"issuer"`
 		Authorization string   `json:"authorization_endpoint"`
 		Token         string   `json:"token_endpoint"`
 		Methods       []string `json:"token_endpoint_auth_methods_supported"`
 	}
-	switch {
-	case res.StatusCode != http.StatusOK || json.NewDecoder(io.LimitReader(res.Body, 1<<20)).Decode(&metadata) != nil:
-		return endpoint, fmt.Errorf("%s answered %d, without a discovery document", r.URL, res.StatusCode)
-	case metadata.Issuer != p.Issuer:
-		return endpoint, fmt.Errorf("the discovery document is for the issuer %q, not %q", metadata.Issuer, p.Issuer)
-	case !isSafe(metadata.Authorization) || !isSafe(metadata.Token):
+	if json.Unmarshal(document, &metadata) != nil || !isSafe(metadata.Authorization) || !isSafe(metadata.Token) {
 		return endpoint, errors.New("the discovery document lacks an https authorization_endpoint or token_endpoint")
 	}
 	// The style is never found by trial: a code is good for one request.
@@ -114,7 +102,7 @@ func (p *provider) discover(ctx context.Context) (endpoint oauth2.Endpoint, err 
 	return endpoint, nil
 }
 
-func (p *provider) config(ctx context.Context, origin string) (*oauth2.Config, error) {
+func (p *provider) config(origin string) (*oauth2.Config, error) {
 	if !isSafe(origin) {
 		return nil, fhir.Forbidden("console-insecure", "The console needs https. If a proxy in front of the gateway provides it, set public_url.")
 	}
@@ -123,7 +111,7 @@ func (p *provider) config(ctx context.Context, origin string) (*oauth2.Config, e
 	p.mu.Unlock()
 	if due {
 		var err error
-		if endpoint, err = p.discover(ctx); err != nil {
+		if endpoint, err = p.discover(); err != nil {
 			return nil, fhir.Unavailable("issuer-unavailable", "The sign-in provider cannot be reached, or does not describe itself. The gateway's log has the cause.").Because(err)
 		}
 		p.mu.Lock()
@@ -151,7 +139,7 @@ type attempt struct {
 
 // beginSignIn sends the browser to the provider.
 func (c *Console) beginSignIn(ctx context.Context, call exchange.Call) (*exchange.Answer, error) {
-	config, err := c.provider.config(ctx, call.Origin)
+	config, err := c.provider.config(call.Origin)
 	if err != nil {
 		return nil, err
 	}
@@ -180,7 +168,7 @@ func (c *Console) finishSignIn(ctx context.Context, call exchange.Call) (*exchan
 	if query.Has("error") || query.Get("code") == "" {
 		return nil, notSignedIn("sign-in-refused", "The sign-in provider said no: %.300s", cmp.Or(query.Get("error_description"), query.Get("error"), "it sent no code"))
 	}
-	config, err := c.provider.config(ctx, call.Origin)
+	config, err := c.provider.config(call.Origin)
 	if err != nil {
 		return nil, err
 	}
