@@ -11,7 +11,8 @@ import (
 	"strings"
 
 	"golang.org/x/text/encoding/htmlindex"
-	"golang.org/x/text/encoding/unicode"
+
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 const (
@@ -28,16 +29,8 @@ var declaredEncoding = regexp.MustCompile(`^\s*<\?xml\s[^>]*?encoding\s*=\s*["']
 // toUTF8 decodes a document. What its first bytes show wins over what it
 // declares, because editors re-encode files and leave the declaration alone.
 func toUTF8(doc []byte) ([]byte, error) {
-	if rest, ok := bytes.CutPrefix(doc, []byte("\xef\xbb\xbf")); ok {
-		return rest, nil
-	}
-	if len(doc) >= 2 {
-		switch {
-		case doc[0] == 0xfe && doc[1] == 0xff, doc[0] == 0:
-			return unicode.UTF16(unicode.BigEndian, unicode.UseBOM).NewDecoder().Bytes(doc)
-		case doc[0] == 0xff && doc[1] == 0xfe, doc[1] == 0:
-			return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM).NewDecoder().Bytes(doc)
-		}
+	if text, shown := textfile.Unicode(doc); shown {
+		return text, nil
 	}
 	match := declaredEncoding.FindSubmatch(doc[:min(len(doc), 1024)])
 	if match == nil {

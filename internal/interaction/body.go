@@ -10,12 +10,12 @@ import (
 
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
 
 	"github.com/consentgate/consentgate/internal/fhir"
 	"github.com/consentgate/consentgate/internal/fhirxml"
 	"github.com/consentgate/consentgate/internal/rewrite"
 	"github.com/consentgate/consentgate/internal/scan"
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 // JSONPatch is the media type of a JSON Patch.
@@ -112,24 +112,16 @@ func (r *Request) attachResource(body []byte, maxDepth int, public string) (err 
 // UTF8 decodes text by its byte-order mark, or else by the charset of its Content-Type.
 func UTF8(text []byte, contentType string) ([]byte, error) {
 	charset := "utf-8"
-	if _, params, err := mime.ParseMediaType(contentType); err == nil && params["charset"] != "" {
+	text, shown := textfile.Unicode(text)
+	if _, params, err := mime.ParseMediaType(contentType); !shown && err == nil && params["charset"] != "" {
 		charset = params["charset"]
-	}
-	switch {
-	case bytes.HasPrefix(text, []byte("\uFEFF")):
-		text, charset = text[3:], "utf-8"
-	case len(text) < 2:
-	case text[0] == 0xFE && text[1] == 0xFF, text[0] == 0:
-		charset = "utf-16be"
-	case text[0] == 0xFF && text[1] == 0xFE, text[1] == 0:
-		charset = "utf-16le"
 	}
 	encoding, err := htmlindex.Get(charset)
 	if err != nil {
 		return nil, fhir.Refuse(http.StatusUnsupportedMediaType, "content-type", "The charset %q is not known. Send UTF-8.", charset)
 	}
 	if encoding != unicode.UTF8 {
-		text, _, err = transform.Bytes(unicode.BOMOverride(encoding.NewDecoder()), text)
+		text, err = encoding.NewDecoder().Bytes(text)
 	}
 	if err != nil || !utf8.Valid(text) {
 		return nil, fhir.Invalid("body-invalid", "The body is not %s. Save it as UTF-8, or name its charset in Content-Type.", charset)

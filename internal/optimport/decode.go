@@ -13,8 +13,9 @@ import (
 	"golang.org/x/text/encoding/htmlindex"
 	"golang.org/x/text/encoding/ianaindex"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/encoding/unicode/utf32"
 	"golang.org/x/text/unicode/norm"
+
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 // Joined files have a byte-order mark in the middle, and DOS ends one with Ctrl-Z.
@@ -29,13 +30,13 @@ func (l *list) decode(raw []byte) (string, error) {
 		return "", errors.New("the file is a workbook or an archive; save the sheet as CSV UTF-8")
 	}
 	var err error
-	charset := marked(start)
+	var charset encoding.Encoding
+	raw, shown := textfile.Unicode(raw)
 	switch {
-	case charset != nil:
+	case shown, l.Encoding == "" && utf8.Valid(raw):
+		charset = unicode.UTF8
 	case l.Encoding != "":
 		charset, err = named(l.Encoding)
-	case utf8.Valid(raw):
-		charset = unicode.UTF8
 	default:
 		charset, err = l.western(raw)
 	}
@@ -53,22 +54,6 @@ func (l *list) decode(raw []byte) (string, error) {
 		return "", errors.New("the file is not text; it must be CSV or NDJSON")
 	}
 	return text, nil
-}
-
-// marked goes by a byte-order mark, or by the zeros of UTF-16 without one.
-func marked(start string) encoding.Encoding {
-	switch {
-	case len(start) < 4:
-	case start == "\xFF\xFE\x00\x00" || start == "\x00\x00\xFE\xFF":
-		return utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
-	case start[:3] == "\uFEFF":
-		return unicode.UTF8
-	case start[:2] == "\xFF\xFE" || start[1] == 0:
-		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case start[:2] == "\xFE\xFF" || start[0] == 0:
-		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
-	}
-	return nil
 }
 
 func named(name string) (encoding.Encoding, error) {

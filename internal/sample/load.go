@@ -13,8 +13,8 @@ import (
 	"strings"
 
 	"github.com/tidwall/gjson"
-	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+
+	"github.com/consentgate/consentgate/internal/textfile"
 )
 
 // Put stores a resource under its own id, as a new version if it exists.
@@ -130,12 +130,9 @@ func readSources(root string) (sources []*source, err error) {
 
 // readFile tells NDJSON by its name, or by a first line that is a whole value.
 func readFile(path string) (sources []*source, err error) {
-	text, err := os.ReadFile(path)
+	text, err := textfile.Read(path)
 	if err != nil {
 		return nil, err
-	}
-	if text, err = toUTF8(text); err != nil {
-		return nil, fmt.Errorf("%s: %w", path, err)
 	}
 	newline := []byte("\n")
 	values := [][]byte{text}
@@ -157,17 +154,4 @@ func readFile(path string) (sources []*source, err error) {
 		sources = append(sources, &source{place: fmt.Sprintf("%s:%d", path, i+1), body: body})
 	}
 	return sources, nil
-}
-
-// toUTF8 follows a byte-order mark. Without one, JSON starts with an ASCII
-// character, so a zero byte there shows UTF-16 and its order.
-func toUTF8(text []byte) ([]byte, error) {
-	var fallback transform.Transformer = transform.Nop
-	if len(text) > 1 && text[0] == 0 {
-		fallback = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM).NewDecoder()
-	} else if len(text) > 1 && text[1] == 0 {
-		fallback = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM).NewDecoder()
-	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(fallback), text)
-	return text, err
 }

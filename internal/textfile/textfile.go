@@ -7,14 +7,37 @@ import (
 	"io"
 	"os"
 
+	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
-	"golang.org/x/text/transform"
+	"golang.org/x/text/encoding/unicode/utf32"
 )
 
 // Decode returns the text in UTF-8, without a byte-order mark.
 func Decode(saved []byte) []byte {
-	text, _, _ := transform.Bytes(unicode.BOMOverride(transform.Nop), saved) // what is not text becomes U+FFFD
+	text, _ := Unicode(saved)
 	return text
+}
+
+// Unicode is Decode, and reports whether the first bytes showed the encoding: by a
+// byte-order mark, or by the zeros of UTF-16 without one. Other text is left as it is.
+func Unicode(saved []byte) (text []byte, shown bool) {
+	var start [4]byte
+	whole := copy(start[:], saved) == len(start)
+	var charset encoding.Encoding
+	switch {
+	case string(start[:3]) == "\uFEFF":
+		return saved[3:], true
+	case whole && (string(start[:]) == "\xFF\xFE\x00\x00" || string(start[:]) == "\x00\x00\xFE\xFF"):
+		charset = utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
+	case string(start[:2]) == "\xFF\xFE" || whole && start[1]|start[3] == 0:
+		charset = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case string(start[:2]) == "\xFE\xFF" || whole && start[0]|start[2] == 0:
+		charset = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	default:
+		return saved, false
+	}
+	text, _ = charset.NewDecoder().Bytes(saved) // what is not text becomes U+FFFD
+	return text, true
 }
 
 // Read returns a file's text, as Decode does.
